@@ -1,0 +1,1 @@
+"""Region-of-interest learned image compression in JAX and Flax."""
