@@ -1,0 +1,120 @@
+"""What the decoder knows of a value before it reads it. All probabilities are float32 logarithms."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax.scipy.special import erfc
+from jaxtyping import Array, Float
+
+from jaxroi.entropy.gradients import bound
+
+LOG_FLOOR = math.log(1e-9)
+
+
+class Distribution(struct.PyTreeNode):
+    """A value is sent as the integer nearest to its residual, `(value - mean) / step`."""
+
+    mean: Array
+    step: Array | float = struct.field(default=1.0, kw_only=True)
+
+    def log_mass(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The natural logarithm of the mass within ±½ of `residual`."""
+        raise NotImplementedError
+
+    def bits(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return bound(self.log_mass(residual), LOG_FLOOR) / -math.log(2)
+
+    def residual(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return (value - self.mean) / self.step
+
+    def value(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return residual * self.step + self.mean
+
+
+class Scaled(Distribution):
+    """One symmetric shape at any scale (in steps). It is coded with the nearest of a ladder of scales."""
+
+    scale: Array
+
+    smallest: ClassVar[float]
+    largest: ClassVar[float]
+    rungs: ClassVar[int] = 64
+
+    @staticmethod
+    def tail(x: float) -> float:
+        """The mass above `x` at scale 1, in float64, for building tables."""
+        raise NotImplementedError
+
+    @classmethod
+    def spacing(cls) -> float:
+        """The distance between rungs, in the logarithm of the scale."""
+        return math.log(cls.largest / cls.smallest) / (cls.rungs - 1)
+
+    def bounded_scale(self) -> Float[Array, "*shape"]:
+        return bound(self.scale, self.smallest, self.largest)
+
+    def position(self) -> Float[Array, "*shape"]:
+        """Where each scale lies on the ladder: the whole part is its rung."""
+        return jnp.log(self.bounded_scale() / self.smallest) / self.spacing() + 0.5
+
+
+class Gaussian(Scaled):
+    smallest: ClassVar[float] = 0.11
+    largest: ClassVar[float] = 256.0
+
+    @staticmethod
+    def tail(x: float) -> float:
+        return 0.5 * math.erfc(x / math.sqrt(2))
+
+    def log_mass(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        slope = 1 / (math.sqrt(2) * self.bounded_scale())
+        near, far = (jnp.abs(residual) - 0.5) * slope, (jnp.abs(residual) + 0.5) * slope
+        # erfc underflows far below the floor. There its asymptote keeps the gradient that pulls outliers in.
+        inside = near < 6
+        safe_near, safe_far = jnp.where(inside, near, 0), jnp.where(inside, far, 1)
+        return jnp.where(inside, jnp.log(0.5 * (erfc(safe_near) - erfc(safe_far))), -jnp.square(near) - 3)
+
+
+class Logistic(Scaled):
+    """Heavier tails than a Gaussian, which suits scales that are only roughly known."""
+
+    smallest: ClassVar[float] = 0.04
+    largest: ClassVar[float] = 128.0
+
+    @staticmethod
+    def tail(x: float) -> float:
+        return 0.5 - 0.5 * math.tanh(x / 2)
+
+    def log_mass(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        slope = 1 / self.bounded_scale()
+        near, width = (jnp.abs(residual) - 0.5) * slope, jnp.exp(-slope)
+        falloff = jnp.exp(-near)  # near is at least -12.5, so this cannot overflow
+        return jnp.log((1 - width) / ((1 + falloff) * (1 + falloff * width))) - near
+
+
+class Factorized(Distribution):
+    """A learned density for each channel (Ballé et al. 2018, appendix 6.1). `mean` holds the medians."""
+
+    matrices: tuple[Array, ...]
+    biases: tuple[Array, ...]
+    factors: tuple[Array, ...]
+    name: str = struct.field(pytree_node=False)
+
+    def logits(self, value: Float[Array, "*leading channels"]) -> Float[Array, "*leading channels"]:
+        """The logit of the cumulative distribution."""
+        hidden = value[..., None]
+        for layer, (matrix, bias) in enumerate(zip(self.matrices, self.biases, strict=True)):
+            hidden = jnp.sum(jax.nn.softplus(matrix) * hidden[..., None, :], axis=-1) + bias
+            if layer < len(self.factors):
+                hidden = hidden + jnp.tanh(self.factors[layer]) * jnp.tanh(hidden)
+        return hidden[..., 0]
+
+    def log_mass(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        value = self.value(residual)
+        low, high = self.logits(value - 0.5), self.logits(value + 0.5)
+        # sigmoid(b) - sigmoid(a) = sigmoid(b) sigmoid(-a) (1 - exp(a - b)), which cancels nothing in either tail.
+        gap = jnp.maximum(high - low, 1e-12)
+        return jax.nn.log_sigmoid(high) + jax.nn.log_sigmoid(-low) + jnp.log(-jnp.expm1(-gap))

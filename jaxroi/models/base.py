@@ -1,0 +1,106 @@
+"""What every family shares: analysis, entropy model and synthesis, joined."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import flax.linen as nn
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Float
+
+from jaxroi.entropy import Controls, EntropyModel, Latents, drivers
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What `Codec` must know about a model.
+
+    Attributes:
+        alignment: Height and width are padded to multiples of this.
+        variable_rate: The model reads `Controls.quality`.
+        roi: The control that carries an ROI. Any model can take "factor".
+        background: The importance of the background when an ROI comes without one.
+        groups: The transforms keep groups apart, and so does the entropy model, given the shared stream.
+        reach: Set only by models that treat `SKIP` exactly as the image's edge and whose transforms see no further
+            than this many pixels. Their padding is not coded, and large images pass through in tiles.
+        margin: The default for the relative error in predicted scales that a file survives.
+    """
+
+    alignment: int = 64
+    variable_rate: bool = False
+    roi: Literal["importance", "levels", "factor"] = "factor"
+    background: float = 0.1
+    groups: bool = False
+    reach: int | None = None
+    margin: float = 1e-4
+
+
+class Output(struct.PyTreeNode):
+    """The result of a forward pass.
+
+    Attributes:
+        x_hat: `batch H W 3`.
+        y, y_hat: `batch h w channels`: the latent, and what the decoder has of it.
+        bits: `batch`, estimated from the likelihoods.
+        bit_map: `batch h w`, summing to `bits`.
+        bits_by_latent: `bits` split into "y", "z" and so on.
+        auxiliary_loss: A scalar to add to the training loss. It reaches only the priors' quantiles.
+    """
+
+    x_hat: Array
+    y: Array
+    y_hat: Array
+    bits: Array
+    bit_map: Array
+    bits_by_latent: dict[str, Array]
+    auxiliary_loss: Array
+
+
+class CodecModule(nn.Module):
+    """A subclass provides `traits`, and the submodules `analysis`, `entropy` and `synthesis`.
+
+    `analysis(x, controls, train)` returns `Latents`, and `synthesis(latents, controls, train)` an unclamped image.
+    """
+
+    def __call__(self, x: Float[Array, "batch H W 3"], controls: Controls | None = None, train: bool = False) -> Output:
+        """With `train`, pass `rngs={"noise": key}`. H and W are multiples of `traits.alignment`."""
+        controls = Controls.plain(*x.shape[:3]) if controls is None else controls
+        latents = self.analyse(x, controls, train)
+        coding = self.code(latents, controls, train)
+        bits = coding.bits_by_latent()
+        return Output(
+            x_hat=self.synthesise(coding.decoded, controls, train),
+            y=latents.y,
+            y_hat=coding.decoded.y,
+            bits=jnp.stack(list(bits.values())).sum(axis=0),
+            bit_map=coding.bit_map(),
+            bits_by_latent=bits,
+            auxiliary_loss=self.entropy.auxiliary_loss(),
+        )
+
+    def analyse(self, x: Float[Array, "batch H W 3"], controls: Controls, train: bool = False) -> Latents:
+        return self.analysis(x, controls, train)
+
+    def code(self, latents: Latents, controls: Controls, train: bool = False) -> drivers.Coding:
+        """Run the entropy model on the latent divided by the quantisation factor, which `decoded` has undone."""
+        scaled = latents.replace(y=latents.y / self.latent_divisor(controls))
+        coding = drivers.encode(self.entropy, scaled, controls, train)
+        return coding.replace(decoded=self.undo_factor(coding.decoded, controls))
+
+    def undo_factor(self, decoded: Latents, controls: Controls) -> Latents:
+        return decoded.replace(y=decoded.y * self.latent_divisor(controls))
+
+    def latent_divisor(self, controls: Controls) -> Float[Array, "#batch #h #w 1"]:
+        return controls.factor[..., None]
+
+    def synthesise(self, decoded: Latents, controls: Controls, train: bool = False) -> Float[Array, "batch H W 3"]:
+        return self.synthesis(decoded, controls, train)
+
+
+class Assembly(CodecModule):
+    """A codec put together from any three parts."""
+
+    analysis: nn.Module
+    entropy: EntropyModel
+    synthesis: nn.Module
+    traits: Traits = Traits()
