@@ -1,0 +1,58 @@
+"""Grey, RGB and CMYK samples, with or without an ICC profile, to sRGB."""
+
+import functools
+import io
+import warnings
+
+import numpy as np
+from jaxtyping import UInt8
+from PIL import Image, ImageCms
+
+from jaxroi.errors import JaxroiWarning
+
+_MODES = {1: "L", 3: "RGB", 4: "CMYK"}
+
+
+def to_srgb(
+    samples: UInt8[np.ndarray, "height width channels"], profile: bytes | None, name: str
+) -> UInt8[np.ndarray, "height width _"]:
+    """One channel stays one; three and four (CMYK) become three."""
+    mode = _MODES[samples.shape[2]]
+    transform = None
+    if profile:
+        try:
+            transform = _transform(profile, mode)
+        except (ImageCms.PyCMSError, OSError, TypeError, ValueError):
+            message = f"{name} has an ICC profile that is damaged or is not for {mode} pixels; it is ignored"
+            warnings.warn(message, JaxroiWarning, stacklevel=2)
+    if mode == "CMYK":
+        how = "by its ICC profile" if transform else "without an ICC profile, so colours are approximate"
+        warnings.warn(f"{name} is converted from CMYK to sRGB {how}", JaxroiWarning, stacklevel=2)
+    if transform is None:
+        return np.asarray(_as_pil(samples).convert("RGB")) if mode == "CMYK" else samples
+    converted = _apply(transform, samples)
+    return converted[..., 1:2] if mode == "L" else converted
+
+
+@functools.lru_cache(maxsize=16)
+def _transform(profile: bytes, mode: str) -> ImageCms.ImageCmsTransform | None:
+    """None for a profile that is sRGB in all but name: there are dozens, and they differ only by rounding."""
+    source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+    if mode == "L" and source.profile.xcolor_space.strip() == "RGB":
+        mode = "RGB"  # editors often leave the colour profile on a picture that they turn grey
+    transform = ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), mode, "RGB")
+    if mode == "CMYK":
+        return transform
+    probe = np.arange(256, dtype=np.uint8).reshape(1, 256, 1)
+    if mode == "RGB":
+        probe = (np.indices((18, 18, 18)).reshape(3, 1, -1).T * 15).astype(np.uint8)
+    return transform if np.abs(_apply(transform, probe).astype(int) - probe).max() > 1 else None
+
+
+def _apply(transform: ImageCms.ImageCmsTransform, samples: np.ndarray) -> np.ndarray:
+    return np.asarray(transform.apply(_as_pil(samples).convert(transform.input_mode)))
+
+
+def _as_pil(samples: np.ndarray) -> Image.Image:
+    height, width, channels = samples.shape
+    return Image.frombytes(_MODES[channels], (width, height), samples.tobytes())

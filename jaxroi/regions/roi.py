@@ -1,0 +1,29 @@
+"""Whatever a caller passes as `roi`, as one map."""
+
+import numpy as np
+from jaxtyping import Float32, UInt8
+
+from jaxroi.errors import InputError
+from jaxroi.regions.boxes import check_margin, window
+from jaxroi.regions.instances import patches
+
+
+def resolve_roi(
+    roi: object, image_rgb: UInt8[np.ndarray, "height width 3"], *, margin: int = 0
+) -> Float32[np.ndarray, "height width"]:
+    """The union of masks, boxes and instances (one, or a list in any mixture), grown by `margin` pixels.
+
+    `roi` may also be a callable that takes the image and returns any of those.
+    """
+    check_margin(margin)
+    if callable(roi):
+        # A copy, because detectors draw on their input.
+        roi = roi(image_rgb.copy())
+        if roi is None:
+            raise InputError("the ROI callable returned None; return boxes or a mask, or [] when nothing is found")
+    size = image_rgb.shape[0], image_rgb.shape[1]
+    union = np.zeros(size, np.float32)
+    for patch in filter(None, patches(roi, size, margin)):
+        part = union[window(patch.box)]
+        np.maximum(part, 1 if patch.values is None else patch.values, out=part)
+    return union
