@@ -1,0 +1,77 @@
+"""What both range coders offer, and the choice between them. Neither framework is imported until one is chosen."""
+
+import importlib.util
+from abc import ABC, abstractmethod
+from functools import cache
+
+import numpy as np
+from jaxtyping import Int32, Integer
+
+from jaxroi.bitstream.tables import Tables
+from jaxroi.errors import InputError
+
+__all__ = ["MAX_SYMBOL", "Coder", "Decoder", "get_coder"]
+
+MAX_SYMBOL = 1 << 30
+
+
+class Decoder(ABC):
+    """A position in one range code. Any bytes decode to something: only a checksum can tell that it is wrong."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._tables = tables
+
+    def read(self, rows: Integer[np.ndarray, "*shape"]) -> Int32[np.ndarray, "*shape"]:
+        """The next symbols, one for each table row in `rows`."""
+        return self._read(_flat_rows(self._tables, rows)).reshape(rows.shape)
+
+    @abstractmethod
+    def _read(self, rows: Int32[np.ndarray, " n"]) -> Int32[np.ndarray, " n"]: ...
+
+
+class Coder(ABC):
+    """tensorflow-compression's range code, with its escape for outliers. Safe to share between threads."""
+
+    name: str
+
+    def encode(self, tables: Tables, rows: Integer[np.ndarray, "..."], symbols: Integer[np.ndarray, "..."]) -> bytes:
+        """Code each symbol, in C order, under the table row at the same index."""
+        if rows.shape != symbols.shape:
+            raise InputError(f"symbols of shape {symbols.shape} need table rows of that shape, not {rows.shape}")
+        return self._encode(tables, _flat_rows(tables, rows), flat_symbols(symbols))
+
+    @abstractmethod
+    def _encode(self, tables: Tables, rows: Int32[np.ndarray, " n"], symbols: Int32[np.ndarray, " n"]) -> bytes: ...
+
+    @abstractmethod
+    def decoder(self, tables: Tables, data: bytes) -> Decoder: ...
+
+
+@cache
+def get_coder(name: str = "auto") -> Coder:
+    """The coder "tfc" or "jax". "auto" is "tfc" whenever it is installed. Both write the same bytes."""
+    if name not in ("auto", "tfc", "jax"):
+        raise InputError(f"unknown coder {name!r}: choose auto, tfc or jax")
+    if name != "jax" and importlib.util.find_spec("tensorflow_compression_ops"):
+        from jaxroi.bitstream.tfc_coder import TfcCoder
+
+        return TfcCoder()
+    if name == "tfc":
+        raise InputError("the tfc coder needs tensorflow-compression-ops: install jaxroi[tfc], or use the jax coder")
+    from jaxroi.bitstream.jax_coder import JaxCoder
+
+    return JaxCoder()
+
+
+def flat_symbols(symbols: Integer[np.ndarray, "..."]) -> Int32[np.ndarray, " n"]:
+    return _flat_within("symbols", symbols, -MAX_SYMBOL, MAX_SYMBOL)
+
+
+def _flat_rows(tables: Tables, rows: Integer[np.ndarray, "..."]) -> Int32[np.ndarray, " n"]:
+    return _flat_within("table rows", rows, 0, len(tables) - 1)
+
+
+def _flat_within(name: str, values: np.ndarray, least: int, most: int) -> Int32[np.ndarray, " n"]:
+    if values.dtype.kind not in "iu" or (values.size and not least <= int(values.min()) <= int(values.max()) <= most):
+        raise InputError(f"{name} must be integers from {least} to {most}")
+    return np.ascontiguousarray(values, np.int32).reshape(-1)

@@ -1,0 +1,232 @@
+"""The .jroi file: a header, a directory, an optional shared substream, and a part for each group."""
+
+import binascii
+import enum
+import hashlib
+import zlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from jaxroi.bitstream.header import DEFAULT_MAX_PIXELS, VERSION, GroupMap, Header, RawHeader
+from jaxroi.bitstream.wire import Cursor, prefixed, varint
+from jaxroi.errors import FormatError, InputError
+
+__all__ = ["Container", "FileInfo", "GroupInfo", "Part", "Protection", "describe", "extract", "pack", "unpack"]
+
+_CRC_BYTES = 4
+_SHARED_TAG = b"shared"
+
+
+class Protection(enum.StrEnum):
+    NONE = "none"
+    AEAD = "aead"
+    SHUFFLE = "shuffle"
+
+
+_PROTECTIONS = tuple(Protection)
+
+
+@dataclass(frozen=True)
+class Part:
+    """One group's data. When sealed, `substream` holds the ciphertext of both fields and `alpha` is empty."""
+
+    label: int
+    substream: bytes
+    alpha: bytes = b""
+    protection: Protection = Protection.NONE
+
+
+@dataclass(frozen=True, eq=False)
+class Container:
+    """`parts` holds the groups that are present, and is kept in order of label.
+
+    `damaged` gives, by label, the reason for each part that `unpack(salvage=True)` left out.
+    """
+
+    header: Header
+    parts: tuple[Part, ...]
+    shared: bytes | None = None
+    damaged: Mapping[int, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "parts", tuple(sorted(self.parts, key=lambda part: part.label)))
+        if len(self._by_label) != len(self.parts) or not self._by_label.keys() <= set(self.header.labels):
+            raise InputError(f"each part needs a label of its own among the groups {_listed(self.header.labels)}")
+
+    def part(self, label: int | np.integer) -> Part:
+        """The part of a group, or an error that lists the groups that are present."""
+        if label not in self._by_label:
+            state = "is absent from this file" if label in self.header.labels else "does not exist"
+            raise InputError(f"group {label} {state}; it has groups {_listed(self._by_label)}")
+        return self._by_label[int(label)]
+
+    @cached_property
+    def _by_label(self) -> dict[int, Part]:
+        return {part.label: part for part in self.parts}
+
+    @cached_property
+    def common_digest(self) -> bytes:
+        """SHA-256 of what every extraction keeps: the header and the shared substream."""
+        return hashlib.sha256(self.header.to_bytes(self.shared is not None) + (self.shared or b"")).digest()
+
+
+@dataclass(frozen=True)
+class GroupInfo:
+    label: int
+    present: bool
+    size: int
+    protection: Protection | None  # None when the group is absent.
+
+
+@dataclass(frozen=True, eq=False)
+class FileInfo:
+    """`sections` gives the bytes of "header", "maps", "shared" and "groups", which sum to `size`."""
+
+    version: int
+    width: int
+    height: int
+    fingerprint: bytes
+    quality: int | None
+    margin: float
+    grey: bool
+    alpha: bool
+    size: int
+    sections: Mapping[str, int]
+    groups: tuple[GroupInfo, ...]
+    group_map: GroupMap | None
+
+
+def pack(container: Container) -> bytes:
+    if not container.parts:
+        raise InputError("a file needs at least one group")
+    header = container.header.to_bytes(container.shared is not None)
+    seed = zlib.crc32(header)
+    front, sections = header, []
+    if container.shared is not None:
+        front += varint(len(container.shared))
+        sections += [container.shared, _crc(seed, _SHARED_TAG, container.shared)]
+    entries = dict.fromkeys(container.header.labels, 0)
+    for part in container.parts:
+        body = part_body(container.header, part)
+        entries[part.label] = 1 + len(_PROTECTIONS) * len(body) + _PROTECTIONS.index(part.protection)
+        sections += [body, _crc(seed, _part_tag(part.label, part.protection), body)]
+    front += b"".join(map(varint, entries.values()))
+    return b"".join([front, _front_crc(front), *sections])
+
+
+def unpack(data: bytes, *, max_pixels: int = DEFAULT_MAX_PIXELS, salvage: bool = False) -> Container:
+    """Parse and verify a file. With `salvage`, damaged parts go to `damaged`, and trailing bytes are ignored."""
+    return _parse(data, max_pixels, salvage)[0]
+
+
+def extract(data: bytes, groups: Iterable[int | np.integer], *, max_pixels: int = DEFAULT_MAX_PIXELS) -> bytes:
+    """A smaller file with only `groups`. It needs no model and no key."""
+    container = unpack(data, max_pixels=max_pixels)
+    return pack(replace(container, parts=tuple(container.part(label) for label in dict.fromkeys(groups))))
+
+
+def describe(data: bytes, *, max_pixels: int = DEFAULT_MAX_PIXELS) -> FileInfo:
+    """What a file holds and where its bytes go. It needs no model and no key."""
+    container, map_bytes = _parse(data, max_pixels, salvage=False)
+    header = container.header
+    groups = {label: GroupInfo(label, False, 0, None) for label in header.labels}
+    for part in container.parts:
+        groups[part.label] = GroupInfo(part.label, True, len(part_body(header, part)) + _CRC_BYTES, part.protection)
+    sections = {
+        "maps": map_bytes,
+        "shared": 0 if container.shared is None else len(container.shared) + _CRC_BYTES,
+        "groups": sum(group.size for group in groups.values()),
+    }
+    return FileInfo(
+        version=VERSION,
+        width=header.width,
+        height=header.height,
+        fingerprint=header.fingerprint,
+        quality=header.quality,
+        margin=header.margin,
+        grey=header.grey,
+        alpha=header.alpha,
+        size=len(data),
+        sections={"header": len(data) - sum(sections.values()), **sections},
+        groups=tuple(groups.values()),
+        group_map=header.groups,
+    )
+
+
+def part_body(header: Header, part: Part) -> bytes:
+    if header.alpha and part.protection != Protection.AEAD:
+        return prefixed(part.alpha) + part.substream
+    if part.alpha:
+        raise InputError(f"group {part.label} has alpha bytes, but is sealed or in an image without alpha")
+    return part.substream
+
+
+def part_from_body(header: Header, label: int, body: bytes, protection: Protection) -> Part:
+    cursor = Cursor(body, f"group {label}")
+    alpha = cursor.prefixed() if header.alpha and protection != Protection.AEAD else b""
+    return Part(label, cursor.peek(), alpha, protection)
+
+
+def _parse(data: bytes, max_pixels: int, salvage: bool) -> tuple[Container, int]:
+    """The container, and the bytes that its maps take."""
+    raw = RawHeader(data)
+    cursor = raw.cursor
+    shared_size = cursor.varint() if raw.shared else None
+    entries = [cursor.varint() for _ in range(raw.group_count)]
+    if _front_crc(data[: cursor.offset]) != cursor.take(2):
+        raise FormatError("the file's header is damaged: its checksum does not match")
+    if not any(entries):
+        raise FormatError("the file's header is damaged: it lists no group as present")
+    header = raw.decode(max_pixels)
+    seed, end = zlib.crc32(raw.encoded), cursor.offset
+
+    def next_section(name: str, tag: bytes, size: int) -> bytes:
+        nonlocal end
+        start, end = end, end + size + _CRC_BYTES
+        if end > len(data):
+            raise FormatError(f"the file is truncated: {name} ends at byte {end}, and the file at {len(data)}")
+        body = data[start : start + size]
+        if _crc(seed, tag, body) != data[start + size : end]:
+            raise FormatError(f"{name} is damaged: its checksum does not match")
+        return body
+
+    shared = None if shared_size is None else next_section("the shared substream", _SHARED_TAG, shared_size)
+    parts, damaged = [], {}
+    for label, entry in zip(header.labels, entries, strict=True):
+        if not entry:
+            continue
+        size, kind = divmod(entry - 1, len(_PROTECTIONS))
+        try:
+            name = f"group {label}" if header.groups else "the image data"
+            body = next_section(name, _part_tag(label, _PROTECTIONS[kind]), size)
+            parts.append(part_from_body(header, label, body, _PROTECTIONS[kind]))
+        except FormatError as error:
+            if not salvage:
+                raise
+            damaged[label] = str(error)
+    if not parts:
+        raise FormatError(f"no group can be salvaged: {next(iter(damaged.values()))}")
+    if end < len(data) and not salvage:
+        raise FormatError(f"the file has {len(data) - end} trailing bytes after its end")
+    return Container(header, tuple(parts), shared, damaged), raw.map_bytes
+
+
+def _front_crc(front: bytes) -> bytes:
+    """Sixteen bits are enough to name the header as the cause, since every section's CRC-32 covers it again."""
+    return binascii.crc_hqx(front, 0xFFFF).to_bytes(2)
+
+
+def _crc(header_crc: int, tag: bytes, body: bytes) -> bytes:
+    return zlib.crc32(body, zlib.crc32(tag, header_crc)).to_bytes(_CRC_BYTES)
+
+
+def _part_tag(label: int, protection: Protection) -> bytes:
+    return int(label).to_bytes(4) + bytes([_PROTECTIONS.index(protection)])
+
+
+def _listed(labels: Iterable[int], most: int = 32) -> str:
+    names = [str(label) for label in labels]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,140 @@
+"""A substream: batches of symbols as one range code, with what makes it portable and a checksum to prove it."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int32, Integer
+
+from jaxroi.bitstream.coder import Coder, flat_symbols
+from jaxroi.bitstream.margin import Positions, Shifts, read_shifts, round_margin, write_shifts
+from jaxroi.bitstream.shuffle import KEY_CHECK_BYTES, key_check, permutation
+from jaxroi.bitstream.tables import Tables
+from jaxroi.bitstream.wire import Cursor
+from jaxroi.errors import DecryptionError, FormatError, InputError, PortabilityError
+
+__all__ = ["Batch", "SubstreamReader", "write_substream"]
+
+_CHECKSUM_BYTES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The tables for some symbols that are decoded together. Its shape is that of `position`, or else of `first_row`.
+
+    Without `position`, `first_row` is each symbol's table row. With it, `first_row` (broadcast) is the first of
+    `ladder` rows whose scales are `spacing` apart in natural logarithm, and a symbol takes about row ⌊position⌋ of them.
+    """
+
+    first_row: Integer[np.ndarray, "..."] | np.integer | int
+    position: Float[np.ndarray, "..."] | None = None
+    ladder: int = 0
+    spacing: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.position is not None and not (self.ladder > 0 and 0 < self.spacing < math.inf):
+            raise InputError("a batch with positions needs a positive ladder length and spacing")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.first_row if self.position is None else self.position)
+
+
+def write_substream(
+    coder: Coder,
+    tables: Tables,
+    batches: Sequence[tuple[Batch, Integer[np.ndarray, "..."]]],
+    margin: float | int,
+    shuffle_key: bytes | None = None,
+) -> bytes:
+    """Code each batch's symbols, so that they decode wherever scales differ by a relative `margin` at most.
+
+    `shuffle_key` permutes each batch as in Feng et al. 2023: a research reproduction, not protection.
+    """
+    margin = round_margin(margin)
+    for batch, symbols in batches:
+        if symbols.shape != batch.shape:
+            raise InputError(f"a batch of shape {batch.shape} cannot hold symbols of shape {symbols.shape}")
+    if not any(symbols.size for _, symbols in batches):
+        return b""
+    runs = [_positions(batch, margin) for batch, _ in batches]
+    shifts = write_shifts([run for run in runs if run is not None]) if margin else b""
+    walk = _Walk(read_shifts(Cursor(shifts, "a substream")) if margin else Shifts.uniform(0), shuffle_key)
+
+    all_rows, all_symbols = [], []
+    for (batch, symbols), run in zip(batches, runs, strict=True):
+        rows, symbols = walk.rows(batch, run), flat_symbols(symbols)
+        order = walk.order(rows.size)
+        walk.record(rows, symbols)
+        all_rows.append(rows[order])
+        all_symbols.append(symbols[order])
+    code = coder.encode(tables, np.concatenate(all_rows), np.concatenate(all_symbols))
+    check = b"" if shuffle_key is None else key_check(shuffle_key)
+    return check + walk.checksum.to_bytes(_CHECKSUM_BYTES) + shifts + code
+
+
+class SubstreamReader:
+    """Reads the batches in the order they were written. Trust none of the symbols until `finish` has returned."""
+
+    def __init__(
+        self, coder: Coder, tables: Tables, data: bytes, margin: float | int, shuffle_key: bytes | None = None
+    ) -> None:
+        self._margin = round_margin(margin)
+        self._empty = not data
+        cursor = Cursor(data, "a substream")
+        if data and shuffle_key is not None and cursor.take(KEY_CHECK_BYTES) != key_check(shuffle_key):
+            raise DecryptionError("the key is not the one that shuffled this group")
+        self._checksum = cursor.integer(_CHECKSUM_BYTES) if data else 0
+        self._walk = _Walk(read_shifts(cursor) if data and margin else Shifts.uniform(0), shuffle_key)
+        self._decoder = coder.decoder(tables, cursor.peek())
+
+    def read(self, batch: Batch) -> Int32[np.ndarray, "..."]:
+        rows = self._walk.rows(batch, _positions(batch, self._margin))
+        if self._empty and rows.size:
+            raise FormatError("a substream is damaged: it is empty, but the image needs symbols from it")
+        order = self._walk.order(rows.size)
+        symbols = np.empty_like(rows)
+        symbols[order] = self._decoder.read(rows[order])
+        self._walk.record(rows, symbols)
+        return symbols.reshape(batch.shape)
+
+    def finish(self) -> None:
+        """Raise unless every symbol and table row was the encoder's."""
+        if self._walk.checksum != self._checksum:
+            raise PortabilityError(
+                f"this device's arithmetic differs from the encoder's beyond the file's margin ({self._margin:.2g}): "
+                "re-encode the image with a larger `margin`"
+            )
+
+
+def _positions(batch: Batch, margin: float) -> Positions | None:
+    if batch.position is None:
+        return None
+    return Positions.on_ladder(batch.position.reshape(-1), batch.ladder, batch.spacing, margin)
+
+
+class _Walk:
+    """What writer and reader both keep as they pass through the batches."""
+
+    def __init__(self, shifts: Shifts, shuffle_key: bytes | None) -> None:
+        self._shifts = shifts
+        self._shuffle_key = shuffle_key
+        self._positions = self._symbols = self.checksum = 0
+
+    def rows(self, batch: Batch, run: Positions | None) -> Int32[np.ndarray, " n"]:
+        first_row = np.asarray(batch.first_row, np.int32)
+        if run is None:
+            return first_row.reshape(-1)
+        rows = self._shifts.rungs(run, self._positions).reshape(batch.shape)
+        rows += first_row
+        self._positions += rows.size
+        return rows.reshape(-1)
+
+    def order(self, count: int) -> Integer[np.ndarray, " n"] | slice:
+        return slice(None) if self._shuffle_key is None else permutation(self._shuffle_key, self._symbols, count)
+
+    def record(self, rows: Int32[np.ndarray, " n"], symbols: Int32[np.ndarray, " n"]) -> None:
+        self.checksum = zlib.crc32(((rows << 16) + symbols).astype("<i4", copy=False).data, self.checksum)
+        self._symbols += rows.size
