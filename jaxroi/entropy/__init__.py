@@ -1,28 +1,35 @@
 """Priors, quantisation and context schedules. Nothing here knows of bytes."""
 
 from jaxroi.entropy import drivers
+from jaxroi.entropy.charm import ChARM
 from jaxroi.entropy.controls import LATENT_STRIDE, SHARED, SKIP, Controls
 from jaxroi.entropy.distributions import Distribution, Factorized, Gaussian, Logistic, Scaled
 from jaxroi.entropy.factorized import FactorizedPrior
 from jaxroi.entropy.gradients import bound, straight_through
+from jaxroi.entropy.hyperprior import Hyperprior, MeanScale
 from jaxroi.entropy.schedule import EntropyModel, Latents, State, Step, Sweep
+from jaxroi.entropy.wavefront import WavefrontContext
 
 __all__ = [
     "LATENT_STRIDE",
     "SHARED",
     "SKIP",
+    "ChARM",
     "Controls",
     "Distribution",
     "EntropyModel",
     "Factorized",
     "FactorizedPrior",
     "Gaussian",
+    "Hyperprior",
     "Latents",
     "Logistic",
+    "MeanScale",
     "Scaled",
     "State",
     "Step",
     "Sweep",
+    "WavefrontContext",
     "bound",
     "drivers",
     "straight_through",

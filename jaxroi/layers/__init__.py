@@ -1,1 +1,33 @@
-"""Layers."""
+"""The layers of the paper models, each usable alone. Maps are `batch height width channels`."""
+
+from jaxroi.layers.adaptive import KernelGenerator, RegionAdaptiveTransform, dps_conv
+from jaxroi.layers.attention import WindowAttention
+from jaxroi.layers.causal import CausalAttention
+from jaxroi.layers.convolution import Conv, ConvStack, TransposedConv
+from jaxroi.layers.gating import WindowAttentionModule
+from jaxroi.layers.mask_attention import ImportanceGeneration, LatentMaskAttention
+from jaxroi.layers.modulation import GDN, ScaleAffine
+from jaxroi.layers.partitions import Grid, Segments
+from jaxroi.layers.swin import SwinBlock, SwinStage
+from jaxroi.layers.windows import MaskBugs
+
+__all__ = [
+    "GDN",
+    "CausalAttention",
+    "Conv",
+    "ConvStack",
+    "Grid",
+    "ImportanceGeneration",
+    "KernelGenerator",
+    "LatentMaskAttention",
+    "MaskBugs",
+    "RegionAdaptiveTransform",
+    "ScaleAffine",
+    "Segments",
+    "SwinBlock",
+    "SwinStage",
+    "TransposedConv",
+    "WindowAttention",
+    "WindowAttentionModule",
+    "dps_conv",
+]

@@ -66,7 +66,9 @@ class CodecModule(nn.Module):
         """With `train`, pass `rngs={"noise": key}`. H and W are multiples of `traits.alignment`."""
         controls = Controls.plain(*x.shape[:3]) if controls is None else controls
         latents = self.analyse(x, controls, train)
-        coding = self.code(latents, controls, train)
+        return self._output(latents, self.code(latents, controls, train), controls, train)
+
+    def _output(self, latents: Latents, coding: drivers.Coding, controls: Controls, train: bool) -> Output:
         bits = coding.bits_by_latent()
         return Output(
             x_hat=self.synthesise(coding.decoded, controls, train),

@@ -1,0 +1,75 @@
+"""The hyperprior (Ballé et al. 2018): a coarse latent z, sent first, from which y is predicted."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxroi.entropy.controls import Controls
+from jaxroi.entropy.distributions import Gaussian
+from jaxroi.entropy.schedule import EntropyModel, Latents, State, Step, Sweep
+
+_Z_STRIDE = 4
+
+
+class Hyperprior(EntropyModel):
+    """Codes z, leaves what it decodes to in `state["hyper"]`, and hands over to a model of y that reads that.
+
+    A subclass makes four modules in `setup`: `hyper_analysis` (y to z, at a quarter of the resolution),
+    `hyper_synthesis`, a `FactorizedPrior` named `prior`, and the `EntropyModel` of y, named `conditional`.
+    """
+
+    def with_side_latents(self, latents: Latents, controls: Controls, train: bool = False) -> Latents:
+        return latents.replace(side={**latents.side, "z": self.analyse(latents.y, train)})
+
+    def analyse(self, y: Float[Array, "batch h w channels"], train: bool) -> Float[Array, "batch zh zw width"]:
+        return self.hyper_analysis(y)
+
+    def synthesise(
+        self, z_hat: Float[Array, "batch zh zw width"], state: State, controls: Controls, train: bool
+    ) -> Float[Array, "batch h w features"]:
+        return self.hyper_synthesis(z_hat)
+
+    def start(self, controls: Controls) -> State:
+        return self.conditional.start(controls)
+
+    def steps(self, controls: Controls, train: bool = False) -> Sequence[Step | Sweep]:
+        return [self.z_step(controls, train), *self.conditional.steps(controls, train)]
+
+    def z_step(self, controls: Controls, train: bool) -> Step:
+        """Puts z in stream 0, and passes it on with noise in training."""
+        batch, height, width = controls.groups.shape
+        return Step(
+            "z",
+            target=lambda latents: latents.side["z"],
+            predict=lambda state: self.prior((batch, height // _Z_STRIDE, width // _Z_STRIDE)),
+            update=lambda state, z_hat: {**state, "hyper": self.synthesise(z_hat, state, controls, train)},
+            streams=0,
+            noisy=True,
+        )
+
+    def auxiliary_loss(self) -> Float[Array, ""]:
+        return self.prior.auxiliary_loss()
+
+
+class MeanScale(EntropyModel):
+    """Codes y in one step, with the halves of `state["hyper"]` as its means and scales (Minnen et al. 2018).
+
+    Attributes:
+        first: Which half comes first.
+        noisy: As for `Step`.
+    """
+
+    first: Literal["means", "scales"] = "means"
+    noisy: bool = False
+
+    def steps(self, controls: Controls, train: bool = False) -> Sequence[Step | Sweep]:
+        def predict(state: State) -> Gaussian:
+            front, back = jnp.split(state["hyper"], 2, axis=-1)
+            return Gaussian(front, back) if self.first == "means" else Gaussian(back, front)
+
+        def update(state: State, y_hat: Array) -> State:
+            return {**state, "y_hat": y_hat}
+
+        return [Step("y", lambda latents: latents.y, predict, update, controls.groups, self.noisy)]

@@ -1,0 +1,127 @@
+"""Convolutions that pad as PyTorch's do, and stacks of them."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from jaxroi.layers.cpu import on_cpu
+
+Resampling = Literal["same", "down", "up", "subpixel"]
+
+_NHWC = ("NHWC", "HWIO", "NHWC")
+_NARROW_OUTPUT = 8
+
+torch_default_init = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
+
+
+def gelu(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The exact GELU, by `erf`, which is cheaper than the `erfc` in `jax.nn.gelu`."""
+    return 0.5 * x * (1 + jax.lax.erf(x * math.sqrt(0.5)))
+
+
+class Conv(nn.Module):
+    """A convolution with `(size - 1) // 2` zeros on every side. At size 1 it takes any leading axes."""
+
+    features: int
+    size: int = 1
+    stride: int = 1
+    dtype: DTypeLike = "float32"
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "... channels"]) -> Float[Array, "... features"]:
+        shape = (self.size, self.size, x.shape[-1], self.features)
+        x, kernel = x.astype(self.dtype), self.param("kernel", torch_default_init, shape).astype(self.dtype)
+        bias = self.param("bias", nn.initializers.zeros, (self.features,)).astype(self.dtype)
+        if self.size == self.stride == 1:
+            return x @ kernel[0, 0] + bias
+        return _correlate(x, kernel, [((self.size - 1) // 2,) * 2] * 2, self.stride) + bias
+
+
+class TransposedConv(nn.Module):
+    """Doubles height and width: `x[i] · kernel[a]` is added to the output at `2i + a - size // 2`. `size` is odd."""
+
+    features: int
+    size: int = 3
+    dtype: DTypeLike = "float32"
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "batch h w channels"]) -> Float[Array, "batch 2*h 2*w features"]:
+        # A quarter of the taps reach each output, so this has the gain of `Conv`.
+        init = nn.initializers.variance_scaling(4 / 3, "fan_in", "uniform")
+        kernel = self.param("kernel", init, (self.size, self.size, x.shape[-1], self.features))
+        bias = self.param("bias", nn.initializers.zeros, (self.features,))
+        fast = _phases_together if self.features <= _NARROW_OUTPUT else _phases_apart
+        flipped = kernel[::-1, ::-1].astype(self.dtype)
+        return on_cpu(fast, _dilated, x.astype(self.dtype), flipped) + bias.astype(self.dtype)
+
+
+def pixel_shuffle(x: Float[Array, "batch h w channels"]) -> Float[Array, "batch 2*h 2*w channels//4"]:
+    """Depth to space in PyTorch's order: channel `4c + 2i + j` goes to row offset i and column offset j."""
+    batch, height, width, _ = x.shape
+    blocks = x.reshape(batch, height, width, -1, 2, 2)
+    return blocks.transpose(0, 1, 4, 2, 5, 3).reshape(batch, 2 * height, 2 * width, -1)
+
+
+class ConvStack(nn.Module):
+    """Convolutions `layer_0`, `layer_1`, ... with an activation between them and none after the last.
+
+    Attributes:
+        sizes: The kernel size of each layer, or one for all.
+        resampling: For each layer: keep the size, halve it, or double it by a transposed or a sub-pixel convolution.
+    """
+
+    widths: tuple[int, ...]
+    sizes: tuple[int, ...] | int = 1
+    resampling: tuple[Resampling, ...] | None = None
+    activation: Callable[[Array], Array] = gelu
+    dtype: DTypeLike = "float32"
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "... channels"]) -> Float[Array, "... features"]:
+        sizes = (self.sizes,) * len(self.widths) if isinstance(self.sizes, int) else self.sizes
+        kinds = self.resampling or ("same",) * len(self.widths)
+        for index, (width, size, kind) in enumerate(zip(self.widths, sizes, kinds, strict=True)):
+            x, name = self.activation(x) if index else x, f"layer_{index}"
+            if kind == "up":
+                x = TransposedConv(width, size, self.dtype, name=name)(x)
+            elif kind == "subpixel":
+                x = pixel_shuffle(Conv(4 * width, size, 1, self.dtype, name=name)(x))
+            else:
+                x = Conv(width, size, {"same": 1, "down": 2}[kind], self.dtype, name=name)(x)
+        return x
+
+
+def _correlate(x: Array, kernel: Array, padding: list, stride: int = 1, dilation: int = 1) -> Array:
+    return jax.lax.conv_general_dilated(x, kernel, (stride,) * 2, padding, (dilation,) * 2, dimension_numbers=_NHWC)
+
+
+def _dilated(x: Array, flipped: Array) -> Array:
+    half = len(flipped) // 2
+    return _correlate(x, flipped, [(half, half + 1)] * 2, dilation=2)
+
+
+def _phases_apart(x: Array, flipped: Array) -> Array:
+    """Even and odd rows and columns as four small convolutions, so that no zero is multiplied."""
+    half = len(flipped) // 2
+    taps = [slice((half + phase) % 2, None, 2) for phase in (0, 1)]
+    padding = [((half - phase) // 2, (half + phase) // 2) for phase in (0, 1)]
+    rows = [
+        jnp.concatenate([_correlate(x, flipped[taps[i], taps[j]], [padding[i], padding[j]]) for j in (0, 1)], axis=-1)
+        for i in (0, 1)
+    ]
+    return jnp.stack(rows, axis=2).reshape(len(x), 2 * x.shape[1], 2 * x.shape[2], -1)
+
+
+def _phases_together(x: Array, flipped: Array) -> Array:
+    """The four phases as the channels of one convolution, for outputs too narrow to fill a vector register."""
+    half, channels = len(flipped) // 2, x.shape[-1]
+    extra = (1 - half % 2, half % 2)
+    phases = jnp.pad(flipped, (extra, extra, (0, 0), (0, 0))).reshape(half + 1, 2, half + 1, 2, channels, -1)
+    kernel = phases[:, ::-1, :, ::-1].transpose(0, 2, 4, 5, 1, 3).reshape(half + 1, half + 1, channels, -1)
+    return pixel_shuffle(_correlate(x, kernel, [(half // 2, (half + 1) // 2)] * 2))
