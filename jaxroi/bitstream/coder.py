@@ -1,6 +1,7 @@
 """What both range coders offer, and the choice between them. Neither framework is imported until one is chosen."""
 
 import importlib.util
+import warnings
 from abc import ABC, abstractmethod
 from functools import cache
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxtyping import Int32, Integer
 
 from jaxroi.bitstream.tables import Tables
-from jaxroi.errors import InputError
+from jaxroi.errors import InputError, JaxroiWarning
 
 __all__ = ["MAX_SYMBOL", "Coder", "Decoder", "get_coder"]
 
@@ -53,9 +54,14 @@ def get_coder(name: str = "auto") -> Coder:
     if name not in ("auto", "tfc", "jax"):
         raise InputError(f"unknown coder {name!r}: choose auto, tfc or jax")
     if name != "jax" and importlib.util.find_spec("tensorflow_compression_ops"):
-        from jaxroi.bitstream.tfc_coder import TfcCoder
+        try:
+            from jaxroi.bitstream.tfc_coder import TfcCoder
 
-        return TfcCoder()
+            return TfcCoder()
+        except InputError as error:
+            if name == "tfc":
+                raise
+            warnings.warn(f"{error}; using the jax coder, which writes the same bytes", JaxroiWarning, stacklevel=2)
     if name == "tfc":
         raise InputError("the tfc coder needs tensorflow-compression-ops: install jaxroi[tfc], or use the jax coder")
     from jaxroi.bitstream.jax_coder import JaxCoder

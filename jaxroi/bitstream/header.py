@@ -122,7 +122,7 @@ class Header:
     grey: bool = False
     alpha: bool = False
     quality: int | None = None
-    margin: float = 0.0
+    margin: float | int = 0.0
     variant: int | None = None
     levels: Integer[np.ndarray, "rows columns"] | None = None
     ahonen: Ahonen | None = None

@@ -1,16 +1,15 @@
-"""The range coder that needs only JAX. NumPy does what is parallel; `jax_kernels` does what is serial."""
+"""The range coder that needs only JAX: the host's side, which feeds `jax_kernels` a chunk at a time."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import jax
 import numpy as np
 from jaxtyping import Array, Int32, UInt32
 
+from jaxroi.bitstream import jax_kernels as kernels
 from jaxroi.bitstream.coder import Coder, Decoder
-from jaxroi.bitstream.jax_kernels import CHUNK, ONE_BIT, STATE, WINDOW, ZERO_BIT, decode_chunk, encode_chunk
-from jaxroi.bitstream.tables import TOTAL, Tables
+from jaxroi.bitstream.jax_kernels import CHUNK, STATE, WINDOW
+from jaxroi.bitstream.tables import Tables
 
 _FULL_SPAN = 0xFFFF_FFFF
 
@@ -19,17 +18,18 @@ class JaxCoder(Coder):
     name = "jax"
 
     def _encode(self, tables: Tables, rows: Int32[np.ndarray, " n"], symbols: Int32[np.ndarray, " n"]) -> bytes:
-        job = np.empty(STATE + CHUNK, np.uint32)
-        job[:STATE] = 0, 0, _FULL_SPAN, 0
-        words = [job[:0]]
-        with jax.default_device(_device()):
-            for bins in _chunks_of_bins(tables, rows, symbols):
-                job[0] = bins.size
-                job[STATE : STATE + bins.size] = bins
-                result = np.asarray(encode_chunk(job))
-                job[:STATE] = result[:STATE]
-                words.append(result[STATE : STATE + int(result[0])].copy())
-        return _finish(np.concatenate(words), *job[1:STATE].tolist())
+        job = np.empty(STATE + 2 * CHUNK, np.uint32)
+        job_rows, job_symbols = job[STATE:].view(np.int32).reshape(2, CHUNK)
+        words, interval, done = [job[:0]], [0, _FULL_SPAN, 0], 0
+        while done < rows.size:
+            count = min(CHUNK, rows.size - done)
+            job[:STATE] = count, 0, *interval
+            job_rows[:count], job_symbols[:count] = rows[done : done + count], symbols[done : done + count]
+            result = np.asarray(kernels.encode_chunk(job, *_device_tables(tables)))
+            count, written, *interval = result[:STATE].tolist()
+            words.append(result[STATE : STATE + written].copy())
+            done += count
+        return _finish(np.concatenate(words), *interval)
 
     def decoder(self, tables: Tables, data: bytes) -> Decoder:
         return _JaxDecoder(tables, data)
@@ -38,27 +38,41 @@ class JaxCoder(Coder):
 class _JaxDecoder(Decoder):
     def __init__(self, tables: Tables, data: bytes) -> None:
         super().__init__(tables)
-        self._packed = _pack(tables)
-        # The code goes on in zeros for ever.
-        self._words = np.frombuffer(data[4:] + bytes(len(data) % 2), ">u2")
+        self._words = np.frombuffer(data[4:] + bytes(len(data) % 2), ">u2", max(len(data) - 3, 0) // 2)
         self._point, self._span = int.from_bytes(data[:4].ljust(4, b"\0")), _FULL_SPAN
 
     def _read(self, rows: Int32[np.ndarray, " n"]) -> Int32[np.ndarray, " n"]:
         symbols = np.empty(rows.size, np.int32)
-        job = np.empty(STATE + WINDOW + CHUNK, np.uint32)
+        job = np.empty(STATE + CHUNK + WINDOW, np.uint32)
+        job_rows, job_words = job[STATE:-WINDOW].view(np.int32), job[-WINDOW:]
         done = 0
         while done < rows.size:
             chunk, words = rows[done : done + CHUNK], self._words[:WINDOW]
-            job[:STATE] = chunk.size, 0, self._point, self._span
-            job[STATE : STATE + words.size] = words
-            job[STATE + words.size : STATE + WINDOW] = 0
-            job[STATE + WINDOW : STATE + WINDOW + chunk.size] = chunk
-            result = np.asarray(decode_chunk(job, self._packed.device_rows, self._packed.device_bins))
-            count, words_read, self._point, self._span = result[:STATE].tolist()
+            job[:STATE] = chunk.size, 0, self._point, self._span, 0
+            job_rows[: chunk.size] = chunk
+            job_words[: words.size], job_words[words.size :] = words, 0  # A code goes on in zeros for ever.
+            result = np.asarray(kernels.decode_chunk(job, *_device_tables(self._tables)))
+            count, words_read, self._point, self._span, _ = result[:STATE].tolist()
             symbols[done : done + count] = result[STATE : STATE + count].view(np.int32)
             self._words = self._words[words_read:]
             done += count
         return symbols
+
+
+@lru_cache(maxsize=8)
+def _device_tables(tables: Tables) -> tuple[UInt32[Array, " fields"], UInt32[Array, " bins"]]:
+    """The kernels' form of the tables, padded generously so that one compilation serves every model."""
+    first = tables.cumulative.astype(np.uint32)
+    bins = first | (first + tables.frequencies.astype(np.uint32) - 1) << 16
+    likeliest = np.array([row[:-1].argmax() for row in np.split(tables.frequencies, tables.starts[1:])])
+    rows = np.empty((len(tables), kernels.ROW_FIELDS), np.uint32)
+    rows[:, kernels.FIRST_BIN] = tables.starts
+    rows[:, kernels.LENGTH] = tables.lengths
+    rows[:, kernels.LOWEST] = tables.lowest
+    rows[:, kernels.LIKELIEST_SYMBOL] = tables.lowest + likeliest
+    rows[:, kernels.LIKELIEST_BIN] = bins[tables.starts + likeliest]
+    padded = np.pad(rows.ravel(), (0, -rows.size % (1 << 16))), np.pad(bins, (0, -bins.size % (1 << 20)))
+    return jax.device_put(padded, _device())
 
 
 @cache
@@ -68,56 +82,6 @@ def _device() -> jax.Device:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
-
-
-@dataclass(frozen=True)
-class _Packed:
-    bins: UInt32[np.ndarray, " _"]
-    device_bins: UInt32[Array, " _"]
-    device_rows: UInt32[Array, " _"]
-
-
-@lru_cache(maxsize=8)
-def _pack(tables: Tables) -> _Packed:
-    first = tables.cumulative.astype(np.uint32)
-    bins = first | (first + tables.frequencies.astype(np.uint32) - 1) << 16
-    likeliest = tables.starts + [row.argmax() for row in np.split(tables.frequencies, tables.starts[1:])]
-    rows = np.stack([tables.starts, likeliest, tables.starts + tables.lengths, tables.lowest], axis=1)
-    return _Packed(bins, _on_device(bins, 16 * TOTAL), _on_device(rows.astype(np.uint32).ravel(), TOTAL))
-
-
-def _on_device(values: UInt32[np.ndarray, " _"], multiple: int) -> UInt32[Array, " _"]:
-    """Padded generously, so that one compiled decoder serves every model."""
-    return jax.device_put(np.pad(values, (0, -values.size % multiple)), _device())
-
-
-def _chunks_of_bins(
-    tables: Tables, rows: Int32[np.ndarray, " n"], symbols: Int32[np.ndarray, " n"]
-) -> Iterator[UInt32[np.ndarray, " _"]]:
-    """Packed bins in coding order, with the bits of each outlier after its escape bin."""
-    packed = _pack(tables).bins
-    for start in range(0, rows.size, CHUNK):
-        chunk_rows = rows[start : start + CHUNK].astype(np.intp)
-        offsets = symbols[start : start + CHUNK] - tables.lowest.take(chunk_rows)
-        bins = packed.take(tables.bins(chunk_rows, offsets))
-        outliers = np.flatnonzero(bins >= 0xFFFF_0000)  # Only an escape bin ends on the last count.
-        if outliers.size:
-            counts, bits = _escape_bits(offsets[outliers], tables.lengths[chunk_rows[outliers]])
-            bins = np.insert(bins, np.repeat(outliers + 1, counts), bits)
-        for cut in range(0, bins.size, CHUNK):
-            yield bins[cut : cut + CHUNK]
-
-
-def _escape_bits(
-    offsets: Int32[np.ndarray, " n"], lengths: Int32[np.ndarray, " n"]
-) -> tuple[Int32[np.ndarray, " n"], UInt32[np.ndarray, " bits"]]:
-    """Each outlier's distance from its table as an Elias gamma code, then its sign: the bit counts, and the bins."""
-    below = offsets < 0
-    distances = np.where(below, -offsets, offsets - lengths + 1).astype(np.int64)
-    counts = 2 * np.frexp(distances)[1]
-    places = np.repeat(np.cumsum(counts), counts) - 1 - np.arange(counts.sum())
-    bits = np.repeat(2 * distances + below, counts) >> places & 1
-    return counts, np.array([ZERO_BIT, ONE_BIT], np.uint32)[bits]
 
 
 def _finish(words: UInt32[np.ndarray, " n"], low: int, span: int, carry: int) -> bytes:

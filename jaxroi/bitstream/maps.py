@@ -28,7 +28,7 @@ def encode_labels(labels: Integer[np.ndarray, "h w"]) -> bytes:
 def decode_labels(data: bytes, shape: Shape, count: int) -> Int32[np.ndarray, "h w"]:
     """The map, which must hold exactly `count` different labels."""
     reader = BinaryReader(data, "the group map")
-    palette, indexes = _code_labels(reader, [0] * count, np.zeros(shape, np.int32))
+    palette, indexes = _code_labels(reader, [0] * count, _unknown(shape))
     reader.finish()
     if palette[-1] > MAX_LABEL or np.unique(indexes).size != count:
         raise FormatError("the group map is damaged: its labels are not those that it declares")
@@ -43,7 +43,7 @@ def encode_levels(levels: Integer[np.ndarray, "h w"]) -> bytes:
 
 def decode_levels(data: bytes, shape: Shape) -> UInt8[np.ndarray, "h w"]:
     reader = BinaryReader(data, "the level map")
-    levels = _code_levels(reader, np.zeros(shape, np.uint8))
+    levels = _code_levels(reader, _unknown(shape))
     reader.finish()
     return levels.astype(np.uint8)
 
@@ -70,6 +70,11 @@ def decode_mask(data: bytes, shape: Shape) -> Bool[np.ndarray, "h w"]:
         value, start = not value, end
     reader.finish()
     return cells.reshape(shape)
+
+
+def _unknown(shape: Shape) -> Int32[np.ndarray, "h w"]:
+    """What a reader passes for the map. It equals no real value, so the search for a run's end stops at once."""
+    return np.full(shape, -1, np.int32)
 
 
 def _code_labels(

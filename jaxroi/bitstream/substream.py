@@ -25,7 +25,7 @@ class Batch:
     """The tables for some symbols that are decoded together. Its shape is that of `position`, or else of `first_row`.
 
     Without `position`, `first_row` is each symbol's table row. With it, `first_row` (broadcast) is the first of
-    `ladder` rows whose scales are `spacing` apart in natural logarithm, and a symbol takes about row ⌊position⌋ of them.
+    `ladder` rows whose ln(scale) are `spacing` apart, and a symbol takes about row ⌊position⌋ of them.
     """
 
     first_row: Integer[np.ndarray, "..."] | np.integer | int

@@ -91,12 +91,6 @@ class Tables:
         """For each bin, the sum of the frequencies before it in its row."""
         return ((np.cumsum(self.frequencies, dtype=np.int64) - self.frequencies) % TOTAL).astype(np.int32)
 
-    def bins(self, rows: Integer[np.ndarray, " n"], offsets: Int32[np.ndarray, " n"]) -> Int32[np.ndarray, " n"]:
-        """Indexes into `frequencies` for symbols at `offsets` from their rows' lowest. Outliers get the escape."""
-        # Read as unsigned, an offset below the row is also beyond its end.
-        within = np.minimum(offsets.view(np.uint32), self.lengths.take(rows).view(np.uint32))
-        return self.starts.take(rows) + within.view(np.int32)
-
 
 def _apportion(pmf: Float[np.ndarray, "*shape"]) -> Int64[np.ndarray, " bins"]:
     """Webster's method. Its priority p / (f + ½) is within 4% of the code length that a further count saves.

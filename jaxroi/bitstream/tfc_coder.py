@@ -53,7 +53,7 @@ def _load() -> tuple[Any, Any]:
                 tensorflow.config.set_visible_devices([], "GPU")
     except Exception as error:
         cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"tensorflow-compression-ops does not load ({cause}): use the jax coder") from error
+        raise InputError(f"tensorflow-compression-ops does not load ({cause})") from error
     return tensorflow, tensorflow_compression_ops
 
 
@@ -109,7 +109,9 @@ class _TfcDecoder(Decoder):
             with tf.device("CPU"):
                 _, decoded = ops.entropy_decode_index(self._handle, rows, np.array(rows.shape, np.int32), tf.int32)
             offsets, indexes = decoded.numpy(), rows.astype(np.intp)
-            self._bits_left -= float(self._prepared.most_bits.take(self._tables.bins(indexes, offsets)).sum())
+            # Read as unsigned, an offset below its row is also beyond the end, where the escape bin is.
+            bins = np.minimum(offsets.view(np.uint32), self._tables.lengths.take(indexes).view(np.uint32))
+            self._bits_left -= float(self._prepared.most_bits.take(self._tables.starts.take(indexes) + bins).sum())
             if self._bits_left > 0:
                 self._rows_read.append(rows.astype(np.min_scalar_type(len(self._tables))))
                 return offsets + self._tables.lowest.take(indexes)
