@@ -8,13 +8,14 @@ Keep the loop bodies small. XLA's CPU backend compiles a loop whole only if one 
 otherwise interprets it operation by operation. A test watches for that.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, UInt32
+from jaxtyping import Array, ArrayLike, Bool, UInt32
 
 CHUNK = 1 << 14  # Symbols for one call.
 WINDOW = 1 << 12  # Words of the code for one call, which stops early if they might run out.
@@ -27,6 +28,12 @@ Scalar = UInt32[Array, ""]
 Scalars = tuple[Scalar, ...]
 LoopState = tuple[Array, ...]
 u32 = np.uint32
+
+
+def _while(
+    condition: Callable[[LoopState], Array], body: Callable[[LoopState], LoopState], start: tuple[ArrayLike, ...]
+) -> LoopState:
+    return lax.while_loop(condition, body, tuple(map(jnp.asarray, start)))
 
 
 def _at(array: UInt32[Array, " _"], index: Scalar) -> Scalar:
@@ -97,7 +104,7 @@ def encode_chunk(
 
     def step(state: LoopState) -> LoopState:
         index, written, low, span, carry, words = state
-        index, low, span = lax.while_loop(is_likeliest, after_likeliest, (index, low, span))
+        index, low, span = _while(is_likeliest, after_likeliest, (index, low, span))
         length = field(index, LENGTH)
         offset = _at(job, index + (STATE + CHUNK)) - field(index, LOWEST)
         # An outlier is followed by its distance from the table, as an Elias gamma code, and its sign.
@@ -113,10 +120,10 @@ def encode_chunk(
         state = emit(
             (written, low, span, carry, words), _at(bins, field(index, FIRST_BIN) + jnp.minimum(offset, length))
         )
-        return index + 1, *lax.while_loop(lambda state: state[0] > 0, escape_bit, (owed, *state))[1:]
+        return index + 1, *_while(lambda state: state[0] > 0, escape_bit, (owed, *state))[1:]
 
     start = (u32(0), u32(0), job[2], job[3], job[4], jnp.zeros(STATE + WINDOW, u32))
-    *scalars, words = lax.while_loop(lambda state: _unfinished(job, state), step, start)
+    *scalars, words = _while(partial(_unfinished, job), step, start)
     return lax.dynamic_update_slice(words, jnp.stack(scalars), (0,))
 
 
@@ -160,7 +167,7 @@ def decode_chunk(
 
     def step(state: LoopState) -> LoopState:
         index, read, point, span, symbols = state
-        index, point, span, symbols = lax.while_loop(is_likeliest, after_likeliest, (index, point, span, symbols))
+        index, point, span, symbols = _while(is_likeliest, after_likeliest, (index, point, span, symbols))
         first_bin, length = field(index, FIRST_BIN), field(index, LENGTH)
 
         def halve(bounds: Scalars) -> Scalars:
@@ -169,17 +176,17 @@ def decode_chunk(
             reached = _scale(span, _at(bins, first_bin + middle) & 0xFFFF) <= point
             return lax.select(reached, middle, left), lax.select(reached, right, middle - 1)
 
-        offset, _ = lax.while_loop(lambda bounds: bounds[0] < bounds[1], halve, (u32(0), length))
+        offset, _ = _while(lambda bounds: bounds[0] < bounds[1], halve, (u32(0), length))
         escaped = offset == length
         cursor = consume((read, point, span), _at(bins, first_bin + offset))
         start = (lax.select(escaped, u32(2), u32(0)), u32(0), *cursor)
-        _, code, *rest = lax.while_loop(lambda state: state[0] > 0, escape_bit, start)
+        _, code, *rest = _while(lambda state: state[0] > 0, escape_bit, start)
         distance = code >> 1
         offset = lax.select(escaped, lax.select(code & 1 == 1, -distance, length + distance - 1), offset)
         return index + 1, *rest, _put(symbols, index + STATE, field(index, LOWEST) + offset)
 
     start = (u32(0), u32(0), job[2], job[3], jnp.zeros(STATE + CHUNK, u32))
-    *scalars, symbols = lax.while_loop(lambda state: _unfinished(job, state), step, start)
+    *scalars, symbols = _while(partial(_unfinished, job), step, start)
     return lax.dynamic_update_slice(symbols, jnp.stack(scalars), (0,))
 
 

@@ -68,7 +68,7 @@ class Positions:
             unshifted[start : start + _BLOCK] = block
             near = np.flatnonzero(np.abs(block - np.rint(block)) < reach)
             movable.append(near + start)
-            values.append(block[near])
+            values.append(block[near].astype(np.float64))
         return cls(unshifted, np.concatenate(movable), np.concatenate(values), slots)
 
     def blocked(self) -> UInt64[np.ndarray, " movable"]:
