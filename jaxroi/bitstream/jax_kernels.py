@@ -179,8 +179,8 @@ def decode_chunk(
         offset, _ = _while(lambda bounds: bounds[0] < bounds[1], halve, (u32(0), length))
         escaped = offset == length
         cursor = consume((read, point, span), _at(bins, first_bin + offset))
-        start = (lax.select(escaped, u32(2), u32(0)), u32(0), *cursor)
-        _, code, *rest = _while(lambda state: state[0] > 0, escape_bit, start)
+        owed = lax.select(escaped, u32(2), u32(0))
+        _, code, *rest = _while(lambda state: state[0] > 0, escape_bit, (owed, u32(0), *cursor))
         distance = code >> 1
         offset = lax.select(escaped, lax.select(code & 1 == 1, -distance, length + distance - 1), offset)
         return index + 1, *rest, _put(symbols, index + STATE, field(index, LOWEST) + offset)
