@@ -82,5 +82,5 @@ def _note_depth(name: str) -> None:
 
 def _picture(colour: np.ndarray, alpha: np.ndarray | None) -> Picture:
     grey = colour.shape[2] == 1
-    rgb = np.repeat(colour, 3, axis=2) if grey else np.require(colour, requirements="CW")
-    return Picture(rgb, grey, None if alpha is None else np.require(alpha, requirements="CW"))
+    rgb = np.repeat(colour, 3, axis=2) if grey else np.require(colour, requirements=["C", "W"])
+    return Picture(rgb, grey, None if alpha is None else np.require(alpha, requirements=["C", "W"]))

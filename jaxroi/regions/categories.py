@@ -40,6 +40,8 @@ def as_id(value: object) -> Id:
 def read_names(path: Path) -> dict[Id, str]:
     """From one name a line, a data set's YAML with `names`, or JSON with COCO's `categories`."""
     text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     try:
         if is_json(text, path):
             return names_in(parse_json(text, path))
@@ -48,8 +50,11 @@ def read_names(path: Path) -> dict[Id, str]:
             return names_in(yaml.load(text, yaml.BaseLoader)["names"])
     except InputError:
         raise
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise InputError(f"{path}, line {line}: not valid YAML: {error.problem}") from error
     except (yaml.YAMLError, KeyError, TypeError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid, or has no list of `names` or `categories`") from error
+        raise InputError(f"{path} has no usable list of `names` or `categories`") from error
     return names_in([line for line in text.splitlines() if line.strip()])
 
 
@@ -59,12 +64,14 @@ def names_in(listing: Any) -> dict[Id, str]:
     if isinstance(listing, dict):
         pairs = list(listing.items())
     elif isinstance(listing, list):
-        pairs = [(item["id"], item["name"]) if isinstance(item, dict) else (i, item) for i, item in enumerate(listing)]
+        pairs = [
+            (item["id"], item.get("name")) if isinstance(item, dict) else (i, item) for i, item in enumerate(listing)
+        ]
     else:
         raise TypeError("the categories are not a list")
     if any(isinstance(name, list | dict) for _, name in pairs):
         raise TypeError("a category's name is not text")
-    return {as_id(key): str(name).strip() for key, name in pairs}
+    return {as_id(key): ("" if name is None else str(name).strip()) or str(key) for key, name in pairs}
 
 
 def choose(wanted: Iterable[Id], names: Mapping[Id, str], source: str, *, any_number: bool) -> set[Id]:

@@ -117,7 +117,7 @@ class CocoFile:
     def _record(self, place: str, entry: dict[str, Any], draw: Callable[[], np.ndarray] | None) -> Record:
         box = None
         if entry.get("bbox"):
-            if not isinstance(entry["bbox"], list) or len(entry["bbox"]) != 4:
+            if not isinstance(entry["bbox"], list) or len(entry["bbox"]) != 4 or None in entry["bbox"]:
                 raise ValueError("`bbox` is not a list of x, y, width and height")
             x, y, width, height = map(float, entry["bbox"])
             if 0 < min(width, height) <= max(x + width, y + height) <= 1 and min(width, height) < 1:

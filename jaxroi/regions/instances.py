@@ -43,7 +43,7 @@ def patches(regions: object, size: Size, margin: int = 0) -> Iterator[Patch | No
         if isinstance(item, Instance) and item.mask is None:
             yield Patch(pixel_box(item.box, size, margin))
         else:
-            mask = item.mask if isinstance(item, Instance) else item
+            mask: Any = item.mask if isinstance(item, Instance) else item
             ready = isinstance(mask, np.ndarray) and mask.dtype == bool and mask.shape == tuple(size)
             yield mask_patch(mask if ready else read_mask(mask, size), margin)
 

@@ -24,6 +24,8 @@ def read_text(path: Path) -> str:
 
 
 def parse_json(text: str, path: Path) -> Any:
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:

@@ -263,3 +263,18 @@ def test_yolo_folders_and_names(write, tmp_path):
 def test_other_files_are_refused(write, text, name, cause):
     with pytest.raises(InputError, match=cause):
         read_annotations(write(text, name))
+
+
+@pytest.mark.parametrize("category", [{"id": 1}, {"id": 1, "name": None}, {"id": 1, "name": " "}])
+def test_a_category_without_a_name_goes_by_its_number(write, category):
+    path = write({"annotations": [result()], "categories": [category]})
+    assert read_annotations(path, categories=1).instances("7.jpg", SIZE)[0].category == "1"
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "cause"),
+    [("", "n.txt", "is empty"), ("names:\n\t0: cat", "n.yaml", "line 2"), ("nc: 1", "n.yaml", "no usable list")],
+)
+def test_bad_names_files(write, text, name, cause):
+    with pytest.raises(InputError, match=cause):
+        read_annotations(write(YOLO), names=write(text, name))

@@ -151,7 +151,7 @@ def test_kodak_group_maps(shared):
 
 def test_bad_labels(tmp_path):
     Image.fromarray(LABELS).save(tmp_path / "labels.jpg")
-    cases = {"JPEG": tmp_path / "labels.jpg", "whole numbers": RAMP, "from -1": LABELS - np.int64(1), "9×2": LABELS[:2]}
+    cases = {"JPEG": tmp_path / "labels.jpg", "whole numbers": RAMP, "from -1": np.int8(LABELS) - 1, "9×2": LABELS[:2]}
     for cause, source in cases.items():
         with pytest.raises(InputError, match=cause):
             read_labels(source, SIZE)
