@@ -168,7 +168,8 @@ def _encode_sweep(
         return y_hat, (prediction, symbols, _count(prediction, symbols))
 
     sweep = sweep_of(model)
-    scan = nn.scan(code_turn, variable_broadcast="params", variable_axes={"intermediates": 0})
+    # Intermediates stay outside: those that earlier steps have sown have no axis of turns.
+    scan = nn.scan(code_turn, variable_broadcast="params")
     y_hat, (predictions, symbols, bits) = scan(model, state["y_hat"], jnp.arange(len(sweep.positions)))
     bits = _scatter(jnp.zeros_like(y_hat), jnp.asarray(sweep.positions), bits.swapaxes(0, 1))
     return {**state, "y_hat": y_hat}, Coded(predictions, symbols, bits, sweep.name, swept=True)
