@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxroi.bitstream.header import DEFAULT_MAX_PIXELS, VERSION, GroupMap, Header, RawHeader
+from jaxroi.bitstream.header import DEFAULT_MAX_PIXELS, QUALITY_STEPS, VERSION, GroupMap, Header, RawHeader
 from jaxroi.bitstream.wire import Cursor, prefixed, varint
 from jaxroi.errors import FormatError, InputError
 
@@ -89,7 +89,7 @@ class FileInfo:
     width: int
     height: int
     fingerprint: bytes
-    quality: int | None
+    quality: float | None
     margin: float
     grey: bool
     alpha: bool
@@ -145,7 +145,7 @@ def describe(data: bytes, *, max_pixels: int = DEFAULT_MAX_PIXELS) -> FileInfo:
         width=header.width,
         height=header.height,
         fingerprint=header.fingerprint,
-        quality=header.quality,
+        quality=None if header.quality is None else header.quality / QUALITY_STEPS,
         margin=header.margin,
         grey=header.grey,
         alpha=header.alpha,

@@ -18,6 +18,7 @@ MAGIC = b"\x8aRO"
 VERSION = 1
 DEFAULT_MAX_PIXELS = 1 << 27
 MAX_GROUPS = 4096
+QUALITY_STEPS = 64000
 CELL = 16
 MAX_BLOCK = 255 * CELL
 _MAX_SIDE = 2**31 - 1
@@ -43,7 +44,7 @@ class _Has(enum.IntFlag):
     GREY = 1
     ALPHA = 2
     QUALITY = 4
-    VARIANT = 8
+    RESERVED = 8
     LEVELS = 16
     AHONEN = 32
     GROUPS = 64
@@ -113,7 +114,7 @@ class Ahonen:
 class Header:
     """`margin` is rounded up to one that a file can record. `levels` has a value from 0 to 31 for each 16-pixel cell.
 
-    The model gives `quality` (0 to 65535) and `variant` their meanings.
+    `quality` is in `QUALITY_STEPS`.
     """
 
     fingerprint: bytes
@@ -123,7 +124,6 @@ class Header:
     alpha: bool = False
     quality: int | None = None
     margin: float | int = 0.0
-    variant: int | None = None
     levels: Integer[np.ndarray, "rows columns"] | None = None
     ahonen: Ahonen | None = None
     groups: GroupMap | None = None
@@ -133,8 +133,7 @@ class Header:
             raise InputError(f"a model's fingerprint has {_FINGERPRINT_BYTES} bytes, not {len(self.fingerprint)}")
         _checked("the width", self.width, 1, _MAX_SIDE)
         _checked("the height", self.height, 1, _MAX_SIDE)
-        _checked("the stored quality", self.quality or 0, 0, 0xFFFF)
-        _checked("the variant", self.variant or 0, 0, 0xFFFF)
+        _checked("the stored quality", self.quality or 0, 0, QUALITY_STEPS)
         object.__setattr__(self, "margin", round_margin(self.margin))
         if self.levels is not None:
             object.__setattr__(self, "levels", _frozen_map("levels", self.levels, maps.MAX_LEVEL, np.uint8))
@@ -166,9 +165,6 @@ class Header:
         if self.quality is not None:
             flags |= _Has.QUALITY
             optional += int(self.quality).to_bytes(2)
-        if self.variant is not None:
-            flags |= _Has.VARIANT
-            optional += varint(int(self.variant))
         if self.levels is not None:
             flags |= _Has.LEVELS
             optional += prefixed(maps.encode_levels(self.levels))
@@ -198,7 +194,6 @@ class RawHeader:
         self._flags = flags = _Has(cursor.integer(1))
         self._width, self._height = cursor.varint(), cursor.varint()
         self._quality = cursor.integer(2) if _Has.QUALITY in flags else None
-        self._variant = cursor.varint() if _Has.VARIANT in flags else None
         maps_start = cursor.offset
         self._levels = cursor.prefixed() if _Has.LEVELS in flags else None
         self._ahonen = (cursor.integer(1), cursor.prefixed()) if _Has.AHONEN in flags else None
@@ -215,6 +210,8 @@ class RawHeader:
         width, height, block = self._width, self._height, self._block
         if not (width and height and block and self.group_count):
             raise FormatError("the file's header is damaged: it gives a size or a count of zero")
+        if _Has.RESERVED in self._flags:
+            raise FormatError("the file uses a feature that this jaxroi does not know: upgrade jaxroi")
         check_size(width, height, max_pixels, block)
         cells = grid_shape(height, width)
         try:
@@ -234,7 +231,6 @@ class RawHeader:
                 alpha=_Has.ALPHA in self._flags,
                 quality=self._quality,
                 margin=self._margin,
-                variant=self._variant,
                 levels=levels,
                 ahonen=ahonen,
                 groups=groups,

@@ -33,7 +33,6 @@ def full_container():
         alpha=True,
         quality=40_000,
         margin=3e-5,
-        variant=4,
         levels=np.minimum(3 * cells, 13),
         ahonen=Ahonen(30, cells > 4),
         groups=GroupMap(np.array([[0, 7, 7], [0, 2**31 - 1, 300]])),

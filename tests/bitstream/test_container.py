@@ -33,8 +33,8 @@ from jaxroi.errors import FormatError, InputError, LimitError
 FULL = full_container()
 DATA = pack(FULL)
 VERSION_1 = bytes.fromhex(
-    "8a524f010102030470fe5a329c400407035b902785f4591e046509785002040d9b7f7a94fffffc4ac7ee93e571052216150433176879"
-    "706572d586b8e6006261636b67726f756e64b2fe91f60180736576656e8160dd4b006d69786564d3f3abe1009e5c0d06"
+    "8a524f010102030470f65a329c4007035b902785f4591e046509785002040d9b7f7a94fffffc4ac7ee93e5710522161504212b687970"
+    "6572569e712a006261636b67726f756e6497c50ce00180736576656e13314b19006d6978656450eb622d0044629460"
 )
 
 
@@ -52,13 +52,7 @@ def test_a_file_of_format_version_1():
     header = container.header
     assert (container.parts, container.shared, container.damaged) == (FULL.parts, b"hyper", {})
     assert (header.fingerprint, header.width, header.height) == (b"\1\2\3\4", 90, 50)
-    assert (header.grey, header.alpha, header.quality, header.margin, header.variant) == (
-        False,
-        True,
-        40_000,
-        2**-15,
-        4,
-    )
+    assert (header.grey, header.alpha, header.quality, header.margin) == (False, True, 40_000, 2**-15)
     assert (header.ahonen.index, header.groups.block) == (30, 32)
     np.testing.assert_array_equal(header.levels, FULL.header.levels)
     np.testing.assert_array_equal(header.ahonen.mask, FULL.header.ahonen.mask)
@@ -73,8 +67,7 @@ def test_a_file_of_format_version_1():
             "height": st.integers(1, 5000),
             "grey": st.booleans(),
             "alpha": st.booleans(),
-            "quality": st.none() | st.integers(0, 65535),
-            "variant": st.none() | st.integers(0, 65535),
+            "quality": st.none() | st.integers(0, 64000),
         }
     ),
     st.binary(),
@@ -94,7 +87,7 @@ def test_overhead_of_a_plain_file(gaussians):
     substream = write_substream(coder, gaussians, [(Batch(zeros), zeros)], 0)
     checksum = len(substream) - len(coder.encode(gaussians, zeros, zeros))
     for width, height, size in [(1, 1, 0), (768, 512, 20_000), (20_000, 5000, 30_000_000)]:
-        data = plain(width, height, bytes(size), quality=65535, variant=100, margin=1e-4)
+        data = plain(width, height, bytes(size), quality=64000, margin=1e-4)
         assert len(data) - size + checksum <= 32
 
 
@@ -183,7 +176,7 @@ def test_extracting_what_is_not_there():
 def test_describe():
     data = extract(DATA, [7, 300])
     info = describe(data)
-    assert (info.version, info.width, info.height, info.fingerprint, info.quality) == (1, 90, 50, b"\1\2\3\4", 40_000)
+    assert (info.version, info.width, info.height, info.fingerprint, info.quality) == (1, 90, 50, b"\1\2\3\4", 0.625)
     assert [(group.label, group.present, group.size, group.protection) for group in info.groups] == [
         (0, False, 0, None),
         (7, True, 11, "none"),
@@ -233,7 +226,7 @@ except errors.LimitError as error:
     [
         lambda: Header(b"abc", 1, 1),
         lambda: Header(b"abcd", 0, 1),
-        lambda: Header(b"abcd", 1, 1, quality=65536),
+        lambda: Header(b"abcd", 1, 1, quality=64001),
         lambda: Header(b"abcd", 1, 1, levels=np.array([[32]])),
         lambda: Header(b"abcd", 17, 1, levels=np.array([[1]])),
         lambda: Header(b"abcd", 33, 1, groups=GroupMap(np.array([[1]]))),
@@ -249,3 +242,8 @@ except errors.LimitError as error:
 def test_what_no_file_could_hold_is_refused(build):
     with pytest.raises(InputError):
         build()
+
+
+def test_the_reserved_flag_asks_for_a_newer_version():
+    with pytest.raises(FormatError, match="upgrade jaxroi"):
+        unpack(repair(flipped(DATA, 9, 8)))
