@@ -1,10 +1,12 @@
 """What the decoder knows of a value before it reads it. All probabilities are float32 logarithms."""
 
 import math
+from types import ModuleType
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax.scipy.special import erfc
 from jaxtyping import Array, Float
@@ -81,7 +83,7 @@ class Gaussian(Scaled):
 class Logistic(Scaled):
     """Heavier tails than a Gaussian, which suits scales that are only roughly known."""
 
-    smallest: ClassVar[float] = 0.04
+    smallest: ClassVar[float] = 0.05
     largest: ClassVar[float] = 128.0
 
     @staticmethod
@@ -91,7 +93,7 @@ class Logistic(Scaled):
     def log_mass(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         slope = 1 / self.bounded_scale()
         near, width = (jnp.abs(residual) - 0.5) * slope, jnp.exp(-slope)
-        falloff = jnp.exp(-near)  # near is at least -12.5, so this cannot overflow
+        falloff = jnp.exp(-near)  # near is at least -10, so this cannot overflow
         return jnp.log((1 - width) / ((1 + falloff) * (1 + falloff * width))) - near
 
 
@@ -103,13 +105,15 @@ class Factorized(Distribution):
     factors: tuple[Array, ...]
     name: str = struct.field(pytree_node=False)
 
-    def logits(self, value: Float[Array, "*leading channels"]) -> Float[Array, "*leading channels"]:
-        """The logit of the cumulative distribution."""
+    def logits(
+        self, value: Float[Array | np.ndarray, "*leading channels"], xp: ModuleType = jnp
+    ) -> Float[Array | np.ndarray, "*leading channels"]:
+        """The logit of the cumulative distribution. Tables are built with `xp=numpy`, in float64."""
         hidden = value[..., None]
         for layer, (matrix, bias) in enumerate(zip(self.matrices, self.biases, strict=True)):
-            hidden = jnp.sum(jax.nn.softplus(matrix) * hidden[..., None, :], axis=-1) + bias
+            hidden = xp.sum(xp.logaddexp(matrix, 0) * hidden[..., None, :], axis=-1) + bias
             if layer < len(self.factors):
-                hidden = hidden + jnp.tanh(self.factors[layer]) * jnp.tanh(hidden)
+                hidden = hidden + xp.tanh(self.factors[layer]) * xp.tanh(hidden)
         return hidden[..., 0]
 
     def log_mass(self, residual: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -2,12 +2,14 @@
 
 from jaxroi.models.base import Assembly, CodecModule, Output, Traits
 from jaxroi.models.group import Group, GroupAnalysis, GroupConfig, GroupEntropy, GroupSynthesis
+from jaxroi.models.lite import Lite, LiteAnalysis, LiteConfig, LiteEntropy, LiteSynthesis
 from jaxroi.models.lma import LMA, LMAAnalysis, LMAConfig, LMAEntropy, LMASynthesis
 from jaxroi.models.prompt import Prompt, PromptAnalysis, PromptConfig, PromptEntropy, PromptSynthesis
 from jaxroi.models.segpic import SegPIC, SegPICAnalysis, SegPICConfig, SegPICEntropy, SegPICSynthesis
 
 FAMILIES: dict[str, tuple[type, type[CodecModule]]] = {
     "group": (GroupConfig, Group),
+    "lite": (LiteConfig, Lite),
     "lma": (LMAConfig, LMA),
     "prompt": (PromptConfig, Prompt),
     "segpic": (SegPICConfig, SegPIC),
@@ -28,6 +30,11 @@ __all__ = [
     "LMAConfig",
     "LMAEntropy",
     "LMASynthesis",
+    "Lite",
+    "LiteAnalysis",
+    "LiteConfig",
+    "LiteEntropy",
+    "LiteSynthesis",
     "Output",
     "Prompt",
     "PromptAnalysis",

@@ -80,6 +80,11 @@ class CodecModule(nn.Module):
             auxiliary_loss=self.entropy.auxiliary_loss(),
         )
 
+    @nn.nowrap
+    def for_files(self) -> "CodecModule":
+        """The variant of this model that writes and reads files, should some setting be unfit for them."""
+        return self
+
     def analyse(self, x: Float[Array, "batch H W 3"], controls: Controls, train: bool = False) -> Latents:
         return self.analysis(x, controls, train)
 

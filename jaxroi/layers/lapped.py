@@ -1,0 +1,92 @@
+"""A lapped block transform whose overlap stops at group borders.
+
+It is a DCT after a filter across block edges (Tran, Liang and Tu, "Lapped transform via time-domain pre- and
+post-filtering", 2003). The filter can be left out at any edge and the transform stays invertible.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+BLOCK = 16
+_HALF = BLOCK // 2
+_OPPONENT_COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+_COLOUR_CONTRAST = np.array([1.0, 0.22, 0.11])
+
+
+class Spectrum(NamedTuple):
+    """An orthonormal basis of flattened RGB patches: the three means, then the rest by falling energy."""
+
+    basis: Float[np.ndarray, "pixels components"]
+    deviation: Float[np.ndarray, " components"]
+
+
+@cache
+def spectrum(side: int) -> Spectrum:
+    """The colour DCT of side×side patches, with each component's size in a typical photo (a power law)."""
+    basis = np.einsum("ui,vj,ck->ijkuvc", _dct(side), _dct(side), _OPPONENT_COLOURS).reshape(3 * side**2, -1)
+    frequency = np.arange(side) * BLOCK / side
+    squared = frequency[:, None] ** 2 + frequency**2
+    deviation = (0.6 * (squared[..., None] + 0.1) ** -0.6 * _COLOUR_CONTRAST).reshape(-1)
+    order = np.concatenate([np.arange(3), 3 + np.argsort(-deviation[3:].round(9), kind="stable")])
+    return Spectrum(basis[:, order].astype(np.float32), deviation[order].astype(np.float32))
+
+
+def to_patches(x: Float[Array, "batch H W c"], side: int) -> Float[Array, "batch h w flat"]:
+    batch, height, width, channels = x.shape
+    x = x.reshape(batch, height // side, side, width // side, side * channels)
+    return x.swapaxes(2, 3).reshape(batch, height // side, width // side, -1)
+
+
+def from_patches(patches: Float[Array, "batch h w flat"], side: int) -> Float[Array, "batch H W c"]:
+    batch, height, width, _ = patches.shape
+    x = patches.reshape(batch, height, width, side, -1).swapaxes(2, 3)
+    return x.reshape(batch, height * side, width * side, -1)
+
+
+def filter_edges(
+    x: Float[Array, "batch H W 3"], groups: Int[Array, "batch h w"], inverse: bool = False
+) -> Float[Array, "batch H W 3"]:
+    """Sharpen the step across each block edge inside a group or, with `inverse`, undo that."""
+    odd_part = np.concatenate([np.eye(_HALF), -np.eye(_HALF)[::-1]]) / np.sqrt(2)
+    change = odd_part @ ((np.linalg.inv(_prefilter()) if inverse else _prefilter()) - np.eye(_HALF)) @ odd_part.T
+    rows = x.reshape(*x.shape[:2], -1)
+    for one_pass in (_across_rows, _across_columns) if inverse else (_across_columns, _across_rows):
+        rows = one_pass(rows, groups, change.astype(np.float32))
+    return rows.reshape(x.shape)
+
+
+def _across_columns(rows: Array, groups: Array, change: np.ndarray) -> Array:
+    batch, height, _ = rows.shape
+    edges, half = groups.shape[2] - 1, 3 * _HALF
+    joined = (groups[:, :, 1:] == groups[:, :, :-1]).repeat(BLOCK, axis=1)
+    straddling = rows[:, :, half:-half].reshape(batch, height, edges, 2 * half)
+    delta = jnp.dot(straddling, np.kron(change.T, np.eye(3, dtype=np.float32)), precision="highest")
+    delta = jnp.where(joined[..., None], delta, 0).reshape(batch, height, edges * 2 * half)
+    return rows + jnp.pad(delta, ((0, 0), (0, 0), (half, half)))
+
+
+def _across_rows(rows: Array, groups: Array, change: np.ndarray) -> Array:
+    batch, height, length = rows.shape
+    edges = groups.shape[1] - 1
+    joined = (groups[:, 1:] == groups[:, :-1]).repeat(3 * BLOCK, axis=2)
+    straddling = rows[:, _HALF:-_HALF].reshape(batch, edges, BLOCK, length)
+    delta = jnp.matmul(jnp.broadcast_to(change, (batch, edges, BLOCK, BLOCK)), straddling, precision="highest")
+    delta = jnp.where(joined[:, :, None], delta, 0).reshape(batch, height - BLOCK, length)
+    return rows + jnp.pad(delta, ((0, 0), (_HALF, _HALF), (0, 0)))
+
+
+def _dct(size: int) -> np.ndarray:
+    basis = np.cos(np.pi * np.arange(size)[:, None] * (np.arange(size) + 0.5) / size)
+    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+def _prefilter() -> np.ndarray:
+    """The closed form of the lapped biorthogonal transform, acting on the odd part about an edge."""
+    centres = np.arange(_HALF) + 0.5
+    dct4 = np.sqrt(2 / _HALF) * np.cos(np.pi * np.outer(centres, centres) / _HALF)
+    gains = np.diag([np.sqrt(2)] + [1.0] * (_HALF - 1))
+    return _dct(_HALF).T @ gains @ dct4
