@@ -1,1 +1,80 @@
 """Region-of-interest learned image compression in JAX and Flax."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxroi.errors import (
+    DecryptionError,
+    FormatError,
+    InputError,
+    JaxroiError,
+    JaxroiWarning,
+    LimitError,
+    ModelError,
+    PortabilityError,
+    SizeError,
+    TrainingError,
+)
+
+if TYPE_CHECKING:
+    from jaxroi.codec import Codec, Decoded
+    from jaxroi.inspection import extract, info
+    from jaxroi.loading import from_torch, load
+    from jaxroi.models import Output
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Codec",
+    "Decoded",
+    "DecryptionError",
+    "FormatError",
+    "InputError",
+    "JaxroiError",
+    "JaxroiWarning",
+    "LimitError",
+    "ModelError",
+    "Output",
+    "PortabilityError",
+    "SizeError",
+    "TrainingError",
+    "extract",
+    "from_torch",
+    "info",
+    "load",
+]
+
+# Imported on first use, so that `jaxroi info` and `jaxroi extract` never wait for JAX.
+_HOMES = {
+    "Codec": "codec",
+    "Decoded": "codec",
+    "Output": "models",
+    "extract": "inspection",
+    "info": "inspection",
+    "from_torch": "loading",
+    "load": "loading",
+}
+_SUBPACKAGES = (
+    "bitstream",
+    "convert",
+    "entropy",
+    "evaluation",
+    "images",
+    "layers",
+    "models",
+    "regions",
+    "text",
+    "training",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"jaxroi.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxroi.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxroi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES])

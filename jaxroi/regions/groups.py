@@ -9,7 +9,7 @@ from jaxtyping import Int32
 
 from jaxroi.errors import InputError, JaxroiWarning
 from jaxroi.images.arrays import as_numbers
-from jaxroi.regions.boxes import Size, window
+from jaxroi.regions.boxes import Size, check_margin, window
 from jaxroi.regions.instances import Patch, patches
 from jaxroi.regions.maps import as_labels, expand_blocks, grid_size, read_mask
 
@@ -39,17 +39,20 @@ def block_groups(labels: object, block: int = 32) -> Int32[np.ndarray, "rows col
 
 
 def groups_from_instances(
-    instances: object, size: Size, block: int = 32, merge: bool = True
+    instances: object, size: Size, block: int = 32, merge: bool = True, *, margin: int = 0
 ) -> Int32[np.ndarray, "height width"]:
     """A map that is constant over blocks, from a list of instances, masks or boxes. The background is 0.
 
     With `merge`, objects that share a block become one group, and groups count from 1 in the order of their first
     object. Without it, object i is group i + 1, and a shared block goes to the object with most pixels in it, and
-    then to the smaller one.
+    then to the smaller one. Each object first grows by `margin` pixels.
     """
     _check_block(block)
+    check_margin(margin)
     footprints = {
-        label: _footprint(patch, block) for label, patch in enumerate(patches(instances, size), start=1) if patch
+        label: _footprint(patch, block)
+        for label, patch in enumerate(patches(instances, size, margin), start=1)
+        if patch
     }
     grid = np.zeros(grid_size(size, block), np.int32)
     if merge:

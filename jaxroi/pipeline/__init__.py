@@ -1,0 +1,1 @@
+"""The private workings of `Codec`: everything between a model and a bitstream."""

@@ -1,0 +1,131 @@
+"""Fits an image of any size to the few sizes that get compiled, and passes large ones through in tiles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxroi.entropy import LATENT_STRIDE, Controls, Latents
+from jaxroi.models.base import CodecModule, Traits
+from jaxroi.models.importance import AnyArray, namespace
+from jaxroi.pipeline import programs
+
+TILE = 1536
+"""The longest side that a local model's transforms take at once."""
+
+Size = tuple[int, int]
+Window = tuple[slice, slice]
+
+
+def round_up(length: int, multiple: int) -> int:
+    return -(-length // multiple) * multiple
+
+
+def pad_to(array: AnyArray, size: Size, fill: int | None = None) -> AnyArray:
+    """Pad axes 1 and 2 at their ends, with `fill` or else by repeating the edge."""
+    if array.shape[1:3] == size:
+        return array
+    widths = [(0, 0), (0, size[0] - array.shape[1]), (0, size[1] - array.shape[2])] + [(0, 0)] * (array.ndim - 3)
+    xp = namespace(array)
+    return xp.pad(array, widths, mode="edge") if fill is None else xp.pad(array, widths, constant_values=fill)
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """`image` is the true size, `coded` that which the file covers, and `compiled` that which programs run at."""
+
+    image: Size
+    coded: Size
+    compiled: Size
+    reach: int | None
+
+    @classmethod
+    def fit(cls, image: Size, traits: Traits) -> "Canvas":
+        coded = round_up(image[0], traits.alignment), round_up(image[1], traits.alignment)
+        if traits.reach is None:
+            return cls(image, coded, coded, None)
+        height, width = (round_up(_bucket(side), traits.alignment) for side in coded)
+        long_and_thin = max(coded) > TILE and min(coded) < 128
+        return cls(image, coded, coded if long_and_thin else (height, width), round_up(traits.reach, traits.alignment))
+
+    def analyse(self, module: CodecModule, params: programs.Params, x: AnyArray, controls: Controls) -> Latents:
+        """`x` is `batch H W 3`, as uint8 or from 0 to 1."""
+        x = pad_to(x, self.compiled)
+
+        def run(window: Window) -> Latents:
+            part = x[:, window[0], window[1]]
+            part = part / np.float32(255) if part.dtype == np.uint8 else part
+            return programs.analyse(module, params, part, self._crop(controls, window))
+
+        return self._tiled(run)
+
+    def synthesise(
+        self,
+        module: CodecModule,
+        params: programs.Params,
+        decoded: Latents,
+        controls: Controls,
+        finish: Callable[[Array], AnyArray],
+    ) -> AnyArray:
+        """The image at its true size. `finish` converts each tile, so that the whole need never be float."""
+
+        def run(window: Window) -> AnyArray:
+            return finish(
+                programs.synthesise(module, params, self._crop(decoded, window), self._crop(controls, window))
+            )
+
+        return crop_to(self._tiled(run), self.image)
+
+    def _crop(self, tree: Any, window: Window) -> Any:
+        return jax.tree.map(lambda leaf: leaf if leaf.ndim < 3 else _cut(leaf, self.compiled, window), tree)
+
+    def _tiled(self, run: Callable[[Window], Any]) -> Any:
+        if self.reach is None or max(self.compiled) <= TILE:
+            return run((slice(0, self.compiled[0]), slice(0, self.compiled[1])))
+        rows, columns = (_spans(length, self.reach) for length in self.compiled)
+
+        def kept(row: tuple[slice, slice], column: tuple[slice, slice]) -> Any:
+            size = row[0].stop - row[0].start, column[0].stop - column[0].start
+            return jax.tree.map(lambda leaf: _cut(leaf, size, (row[1], column[1])), run((row[0], column[0])))
+
+        return _join([_join([kept(row, column) for column in columns], axis=2) for row in rows], axis=1)
+
+
+def crop_to(array: AnyArray, size: Size) -> AnyArray:
+    return array if array.shape[1:3] == size else array[:, : size[0], : size[1]]
+
+
+def latent_size(size: Size) -> Size:
+    return -(-size[0] // LATENT_STRIDE), -(-size[1] // LATENT_STRIDE)
+
+
+def _bucket(side: int) -> int:
+    return 128 if side <= 128 else round_up(side, 256)
+
+
+def _spans(length: int, reach: int) -> list[tuple[slice, slice]]:
+    """Windows of one length along an axis, each with the part of itself to keep."""
+    tile = min(length, max(TILE, 4 * reach))
+    spans, done = [], 0
+    while done < length:
+        start = min(max(done - reach, 0), length - tile)
+        end = length if start + tile == length else start + tile - reach
+        spans.append((slice(start, start + tile), slice(done - start, end - start)))
+        done = end
+    return spans
+
+
+def _cut(array: AnyArray, size: Size, window: Window) -> AnyArray:
+    """Cut a window, given in pixels, from a map of any resolution that covers `size` pixels."""
+    if all((part.start, part.stop) == (0, side) for part, side in zip(window, size, strict=True)):
+        return array
+    stride = size[0] // array.shape[1]
+    rows, columns = (slice(part.start // stride, part.stop // stride) for part in window)
+    return array[:, rows, columns]
+
+
+def _join(trees: list[Any], axis: int) -> Any:
+    return jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves, axis=axis), *trees)

@@ -1,0 +1,127 @@
+"""A file's parts: each group's symbols and alpha, under its protection."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Int, UInt8
+
+from jaxroi import bitstream
+from jaxroi.bitstream import Coder, Container, Header, Part, Protection, SubstreamReader, Tables
+from jaxroi.entropy import SHARED
+from jaxroi.errors import DecryptionError, InputError, JaxroiWarning
+from jaxroi.inspection import checked_labels
+from jaxroi.pipeline.settings import expand
+from jaxroi.pipeline.symbols import Batches
+
+Keys = Mapping[int, bytes]
+
+
+def checked_keys(keys: Keys | None, labels: Iterable[int]) -> dict[int, bytes]:
+    if not isinstance(keys, Mapping | None):
+        raise InputError(f"keys must map group labels to {bitstream.KEY_BYTES}-byte keys, as in {{1: key}}")
+    labels = tuple(labels)
+    for label, key in (keys or {}).items():
+        if label not in labels:
+            raise InputError(f"there is a key for group {label!r}, but the groups are {', '.join(map(str, labels))}")
+        if not isinstance(key, bytes | bytearray) or len(key) != bitstream.KEY_BYTES:
+            raise InputError(f"the key for group {label} must be {bitstream.KEY_BYTES} bytes")
+    return {int(label): bytes(key) for label, key in (keys or {}).items()}
+
+
+def shared_stream(header: Header) -> int:
+    """Without a group map there is nothing to share, and one substream is smaller than two."""
+    return SHARED if header.groups else 0
+
+
+def pixel_labels(header: Header) -> Int[np.ndarray, "H W"]:
+    size = header.height, header.width
+    if header.groups is None:
+        return np.broadcast_to(np.int32(0), size)
+    return expand(header.groups.labels[None], header.groups.block, size)[0]
+
+
+def _area(header: Header, label: int) -> tuple[tuple[slice, slice], Bool[np.ndarray, "h w"]]:
+    """A group's bounding window, and its pixels in there."""
+    if header.groups is None:
+        return (slice(None), slice(None)), np.ones((header.height, header.width), bool)
+    own, block = header.groups.labels == label, header.groups.block
+    (top, bottom), (left, right) = (np.flatnonzero(own.any(axis=axis))[[0, -1]] for axis in (1, 0))
+    rows, columns = (
+        slice(first * block, min((last + 1) * block, side))
+        for first, last, side in ((top, bottom, header.height), (left, right, header.width))
+    )
+    size = int(rows.stop - rows.start), int(columns.stop - columns.start)
+    return (rows, columns), expand(own[None, top:, left:], block, size)[0]
+
+
+def encode_alphas(header: Header, alpha: UInt8[np.ndarray, "H W"] | None) -> dict[int, bytes]:
+    if alpha is None:
+        return {}
+    areas = ((label, *_area(header, label)) for label in header.labels)
+    return {label: bitstream.encode_alpha(alpha[window], mask) for label, window, mask in areas}
+
+
+def decode_alphas(header: Header, parts: Iterable[Part]) -> UInt8[np.ndarray, "H W"]:
+    """Absent groups are opaque."""
+    alpha = np.full((header.height, header.width), 255, np.uint8)
+    for part in parts:
+        window, mask = _area(header, part.label)
+        alpha[window][mask] = bitstream.decode_alpha(part.alpha, mask)
+    return alpha
+
+
+def write_file(
+    coder: Coder,
+    tables: Tables,
+    header: Header,
+    streams: Mapping[int, Batches],
+    alphas: Mapping[int, bytes],
+    keys: Keys,
+    shuffle: Keys,
+) -> bytes:
+    def substream(label: int) -> bytes:
+        return bitstream.write_substream(coder, tables, streams.get(label, []), header.margin, shuffle.get(label))
+
+    parts = tuple(
+        Part(
+            label, substream(label), alphas.get(label, b""), Protection.SHUFFLE if label in shuffle else Protection.NONE
+        )
+        for label in header.labels
+    )
+    container = Container(header, parts, substream(SHARED) if SHARED in streams else None)
+    parts = tuple(bitstream.seal(container, part, keys[part.label]) if part.label in keys else part for part in parts)
+    return bitstream.pack(replace(container, parts=parts))
+
+
+def open_parts(container: Container, groups: Iterable[int] | None, keys: Keys) -> list[Part]:
+    """The wanted parts that can be read, decrypted. Each one that cannot gets a notice."""
+    held = [part.label for part in container.parts] + list(container.damaged)
+    opened = []
+    for label in sorted(held) if groups is None else checked_labels(groups):
+        if label in container.damaged:
+            warnings.warn(f"{container.damaged[label]}; group {label} is left out", JaxroiWarning, stacklevel=4)
+            continue
+        part = container.part(label)
+        if part.protection != Protection.NONE and label not in keys:
+            warnings.warn(f"group {label} is encrypted and has no key; it is left out", JaxroiWarning, stacklevel=4)
+        elif part.protection == Protection.NONE and label in keys:
+            # Otherwise anyone could swap an authenticated group for a plain one.
+            raise DecryptionError(f"group {label} is not encrypted, so its key cannot vouch for it")
+        else:
+            opened.append(
+                bitstream.unseal(container, part, keys[label]) if part.protection == Protection.AEAD else part
+            )
+    return opened
+
+
+def open_readers(
+    coder: Coder, tables: Tables, container: Container, parts: Iterable[Part], keys: Keys
+) -> dict[int, SubstreamReader]:
+    margin = container.header.margin
+    readers = {SHARED: SubstreamReader(coder, tables, container.shared or b"", margin)}
+    for part in parts:
+        shuffle_key = keys[part.label] if part.protection == Protection.SHUFFLE else None
+        readers[part.label] = SubstreamReader(coder, tables, part.substream, margin, shuffle_key)
+    return readers | {SHARED: readers[shared_stream(container.header)]}

@@ -1,0 +1,147 @@
+"""The compiled programs behind `Codec`. Each is cached by module and canvas size, never by weights or controls.
+
+`forward` and `compress` run the same programs, so they round every latent alike.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import flax.errors
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, Float
+
+from jaxroi.entropy import Controls, Factorized, Latents, Scaled, State, Sweep, drivers
+from jaxroi.errors import ModelError
+from jaxroi.models.base import CodecModule
+
+Params = dict[str, Any]
+
+
+class Lookup(struct.PyTreeNode):
+    """How to find the tables of a step's symbols: by ladder position, or else by channel."""
+
+    streams: Array
+    position: Array | None
+    tables: str = struct.field(pytree_node=False)
+    shape: tuple[int, ...] = struct.field(pytree_node=False)
+
+
+class Encoded(struct.PyTreeNode):
+    """`steps` pairs each step's lookup with its symbols, both with a leading axis of turns."""
+
+    decoded: Latents
+    steps: tuple[tuple[Lookup, Array], ...]
+    bit_map: Array
+    bits_by_latent: dict[str, Array]
+    auxiliary_loss: Array
+    finite: Array
+
+
+class Pending(struct.PyTreeNode):
+    """The decoder, waiting for the symbols of one turn of one step."""
+
+    state: State
+    prediction: drivers.Prediction
+    lookup: Lookup
+    turn: Array
+    step: int = struct.field(pytree_node=False)
+    turns: int = struct.field(pytree_node=False)
+
+
+def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Turn a function of a bound module into a compiled function of (module, params, ...)."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(module: CodecModule, params: Params, *args: Any, **kwargs: Any) -> Any:
+            try:
+                # Accelerators default to fewer bits, which would move decoded pixels by more than a level.
+                with jax.default_matmul_precision("highest"):
+                    return module.apply({"params": params}, *args, **kwargs, method=function)
+            except (flax.errors.ScopeParamShapeError, flax.errors.ScopeParamNotFoundError) as error:
+                raise ModelError(f"the weights do not fit the model: {str(error).split(' (http')[0]}") from None
+
+        named = wraps(function)(run)
+        del named.__wrapped__
+        return jax.jit(named, static_argnames=("module", *static))
+
+    return decorate
+
+
+def table_name(distribution: object) -> str:
+    if isinstance(distribution, Factorized):
+        return distribution.name
+    if isinstance(distribution, Scaled):
+        return type(distribution).__name__
+    raise ModelError(f"{type(distribution).__name__} cannot be range-coded: use a Scaled or Factorized distribution")
+
+
+def _lookup(prediction: drivers.Prediction) -> Lookup:
+    distribution = prediction.distribution
+    shape = distribution.mean.shape
+    position = jnp.broadcast_to(distribution.position(), shape) if isinstance(distribution, Scaled) else None
+    return Lookup(prediction.streams, position, table_name(distribution), shape)
+
+
+@program()
+def analyse(module: CodecModule, x: Float[Array, "batch H W 3"], controls: Controls) -> Latents:
+    return module.analyse(x, controls)
+
+
+@program()
+def synthesise(module: CodecModule, decoded: Latents, controls: Controls) -> Float[Array, "batch H W 3"]:
+    return module.synthesise(decoded, controls)
+
+
+@program()
+def encode(module: CodecModule, latents: Latents, controls: Controls) -> Encoded:
+    coding = module.code(latents, controls)
+    steps = []
+    for coded in coding.steps:
+        outcome = _lookup(coded.prediction), coded.symbols.astype(jnp.int32)
+        steps.append(outcome if coded.swept else jax.tree.map(lambda leaf: leaf[None], outcome))
+    bit_map = coding.bit_map()
+    finite = jnp.isfinite(bit_map).all() & jnp.isfinite(coding.decoded.y).all()
+    return Encoded(
+        coding.decoded, tuple(steps), bit_map, coding.bits_by_latent(), module.entropy.auxiliary_loss(), finite
+    )
+
+
+def _advance(
+    module: CodecModule, controls: Controls, pending: Pending | None, symbols: Array | None, *, same_step: bool = False
+) -> Pending | Latents:
+    """Take in the symbols that were pending, and go on to the next turn, the next step, or the decoded latents."""
+    steps = module.entropy.steps(controls)
+    turn = jnp.zeros((), jnp.int32)
+    if pending is None or symbols is None:
+        state, index = module.entropy.start(controls), 0
+    else:
+        state = drivers.absorb(steps[pending.step], pending.state, pending.prediction, symbols, pending.turn)
+        index, turn = (pending.step, pending.turn + 1) if same_step else (pending.step + 1, turn)
+    if index == len(steps):
+        return module.undo_factor(module.entropy.finish(state, controls), controls)
+    step = steps[index]
+    prediction = drivers.predict(step, state, controls, turn)
+    turns = len(step.positions) if isinstance(step, Sweep) else 1
+    return Pending(state, prediction, _lookup(prediction), turn, index, turns)
+
+
+advance = program("same_step")(_advance)
+
+
+@program()
+def priors(module: CodecModule, controls: Controls) -> dict[str, Factorized | Scaled]:
+    """One example of each distribution that the model codes with. Only what tables depend on is computed."""
+    found: dict[str, Factorized | Scaled] = {}
+    pending = _advance(module, controls, None, None)
+    while isinstance(pending, Pending):
+        distribution = pending.prediction.distribution
+        if isinstance(distribution, Factorized):
+            median = distribution.mean.reshape(-1, distribution.mean.shape[-1])[0]
+            found[pending.lookup.tables] = distribution.replace(mean=median)
+        else:
+            found[pending.lookup.tables] = jax.tree.map(lambda _: jnp.zeros(()), distribution)
+        pending = _advance(module, controls, pending, jnp.zeros(pending.lookup.shape))
+    return found

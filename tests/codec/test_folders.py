@@ -1,0 +1,84 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxroi
+from jaxroi import weights
+
+
+@pytest.fixture
+def folder(lite, tmp_path):
+    lite.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def test_a_saved_model_is_the_same_model(lite, folder, face):
+    again = jaxroi.load(folder)
+    assert again.module == lite.module
+    assert again.compress(face) == lite.compress(face)
+
+
+def test_edited_weights_are_another_model(lite, face, tmp_path):
+    params = jax.tree.map(np.array, lite.params)
+    params["synthesis"]["detail_4"]["kernel"] *= 1.0001
+    lite.replace(params=params).save(tmp_path)
+    edited = jaxroi.load(tmp_path)
+    jax.tree.map(np.testing.assert_array_equal, edited.params, params)
+    assert edited.decompress(edited.compress(face)).shape == face.shape
+    with pytest.raises(jaxroi.ModelError, match=f"written by model {weights.DEFAULT}"):
+        edited.decompress(lite.compress(face))
+
+
+def test_unfit_parameters_are_refused_by_name(lite, face):
+    params = jax.tree.map(np.array, lite.params)
+    params["synthesis"]["detail_4"]["kernel"][0, 0] = np.nan
+    with pytest.raises(jaxroi.ModelError, match="synthesis/detail_4/kernel holds NaN"):
+        lite.replace(params=params).compress(face)
+    params["synthesis"]["detail_4"]["kernel"] = np.zeros(3)
+    with pytest.raises(jaxroi.ModelError, match=r"detail_4.*\(3,\)"):
+        lite.replace(params=params)
+    with pytest.raises(jaxroi.ModelError, match="detail_4"):
+        jaxroi.Codec(lite.module, params).compress(face)
+
+
+def test_saving_loses_nothing(lite, folder, tmp_path):
+    (folder / "README.md").write_text("mine")
+    with pytest.raises(jaxroi.InputError, match="overwrite=True"):
+        lite.save(folder)
+    lite.save(folder, overwrite=True)
+    assert (folder / "README.md").read_text() == "mine"
+    with pytest.raises(jaxroi.InputError, match="only a model folder"):
+        lite.save(tmp_path, overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format": 2}, "newer jaxroi"),
+        ({"family": "os.system"}, "unknown family"),
+        ({"config": {"colour": 1}}, "no setting 'colour'"),
+        ({"config": {"state_width": -1}}, "positive integer"),
+        ({"tables": 3}, "not a jaxroi model folder"),
+        ({"weights_sha256": "0"}, "damaged"),
+    ],
+)
+def test_bad_folders_name_their_cause(folder, change, cause):
+    config = folder / "config.json"
+    config.write_text(json.dumps(json.loads(config.read_text()) | change))
+    with pytest.raises(jaxroi.ModelError, match=cause):
+        jaxroi.load(folder)
+
+
+def test_an_unknown_name_lists_the_shipped_ones(tmp_path):
+    with pytest.raises(jaxroi.ModelError, match="default, lite-1"):
+        jaxroi.load("lite-99")
+    with pytest.raises(jaxroi.ModelError, match="neither a model folder"):
+        jaxroi.load(tmp_path)
+
+
+def test_the_default_model_keeps_to_its_budget(lite):
+    assert sum(path.stat().st_size for path in weights.shipped()[weights.DEFAULT].iterdir()) <= 12e6
+    assert weights.name_of(lite.fingerprint) == weights.DEFAULT
