@@ -1,0 +1,103 @@
+"""Orbax checkpoints, in `checkpoints/STEP/` of a training folder."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import orbax.checkpoint as ocp
+
+from jaxroi.errors import ModelError
+from jaxroi.models import CodecModule
+from jaxroi.pipeline.folders import build_module, family_of
+from jaxroi.training.step import TrainState
+
+CHECKPOINT_FORMAT = 1
+_SUBFOLDER = "checkpoints"
+
+
+def parameter_shapes(module: CodecModule) -> dict[str, Any]:
+    side = module.traits.alignment
+    return jax.eval_shape(lambda: module.init(jax.random.key(0), jnp.zeros((1, side, side, 3)))["params"])
+
+
+def _progress(state: TrainState) -> dict[str, Any]:
+    return {"optimiser": state.optimiser, "step": state.step, "skipped": state.skipped}
+
+
+class Checkpoints:
+    """Each holds the parameters, the optimiser's progress, and a description that is enough to rebuild the model."""
+
+    def __init__(self, folder: Path, read_only: bool = False) -> None:
+        self._folder = folder
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=None if read_only else 3,
+            create=not read_only,
+            cleanup_tmp_directories=not read_only,
+        )
+        self._manager = ocp.CheckpointManager((folder / _SUBFOLDER).resolve(), options=options)
+
+    @property
+    def latest(self) -> int | None:
+        return self._manager.latest_step()
+
+    def save(self, step: int, module: CodecModule, stage: str, state: TrainState) -> None:
+        """Returns once the arrays are copied; the writing goes on in the background."""
+        about = {
+            "format": CHECKPOINT_FORMAT,
+            "family": family_of(module),
+            "config": dataclasses.asdict(module.config),
+            "stage": stage,
+        }
+        items = ocp.args.Composite(
+            about=ocp.args.JsonSave(about),
+            params=ocp.args.StandardSave(state.params),
+            progress=ocp.args.StandardSave(_progress(state)),
+        )
+        self._manager.save(step, args=items, force=True)
+
+    def read_model(self, step: int, sharding: jax.sharding.Sharding) -> tuple[CodecModule, dict[str, Any], str]:
+        """The module, its parameters, and the name of the stage that saved them."""
+        with self._reading(step):
+            about = self._manager.restore(step, args=ocp.args.Composite(about=ocp.args.JsonRestore()))["about"]
+            if about["format"] > CHECKPOINT_FORMAT:
+                raise ModelError(f"{self._folder} has checkpoint format {about['format']}, which needs a newer jaxroi")
+            module = build_module(about["family"], about["config"])
+            return module, self._read(step, "params", parameter_shapes(module), sharding), about["stage"]
+
+    def read_progress(self, step: int, fresh: TrainState, sharding: jax.sharding.Sharding) -> TrainState:
+        with self._reading(step):
+            return fresh.replace(**self._read(step, "progress", _progress(fresh), sharding))
+
+    def close(self) -> None:
+        self._manager.close()
+
+    def _read(self, step: int, item: str, like: Any, sharding: jax.sharding.Sharding) -> Any:
+        target = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), like)
+        return self._manager.restore(step, args=ocp.args.Composite(**{item: ocp.args.StandardRestore(target)}))[item]
+
+    @contextmanager
+    def _reading(self, step: int) -> Iterator[None]:
+        try:
+            yield
+        except ModelError:
+            raise
+        except Exception as error:  # Orbax raises a bare Exception for an array that it cannot read.
+            cause = str(error).partition("\n")[0]
+            raise ModelError(f"cannot read checkpoint {step} of {self._folder}: {cause}") from error
+
+
+def read_trained(folder: Path) -> tuple[CodecModule, dict[str, Any]]:
+    """The newest model in a training folder."""
+    if not (folder / _SUBFOLDER).is_dir():
+        raise ModelError(f"{folder} is neither a model folder (no config.json) nor a training folder (no checkpoints)")
+    checkpoints = Checkpoints(folder, read_only=True)
+    try:
+        if checkpoints.latest is None:
+            raise ModelError(f"the training folder {folder} has no checkpoint yet")
+        return checkpoints.read_model(checkpoints.latest, jax.sharding.SingleDeviceSharding(jax.local_devices()[0]))[:2]
+    finally:
+        checkpoints.close()

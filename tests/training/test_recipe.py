@@ -1,0 +1,41 @@
+import pytest
+
+import jaxroi
+from jaxroi.models import LiteConfig
+from jaxroi.training import read_recipe
+
+
+def test_lites_loss_uses_the_lambdas_of_its_steps():
+    config = LiteConfig()
+    assert {stage.lambdas for stage in read_recipe("lite").stages} == {(config.lowest_lambda, config.highest_lambda)}
+
+
+def test_overrides_reach_the_recipe_the_model_and_the_stages():
+    overrides = ["seed=3", "init=lite-1", "model.remat=true", "batch_size=2", "finish.crop=64", "lambdas=[1, 2.5]"]
+    recipe = read_recipe("lite", overrides)
+    assert (recipe.seed, recipe.init, recipe.model) == (3, "lite-1", {"remat": True})
+    assert [(s.batch_size, s.crop, s.lambdas) for s in recipe.stages] == [(2, 128, (1, 2.5)), (2, 64, (1, 2.5))]
+
+
+@pytest.mark.parametrize("steps", [1, 2, 37, 10**6])
+def test_the_schedule_stretches_to_any_length(steps):
+    assert read_recipe("lite", [f"steps={steps}"]).steps == steps
+
+
+@pytest.mark.parametrize(
+    ("override", "cause"),
+    [
+        ("colour=1", "unknown recipe key 'colour'"),
+        ("warm.steps=1", "'warm' is not"),
+        ("batch_size=0", "above 0"),
+        ("batch_size=1.5", "whole number"),
+        ("learning_rate=nan", "a number"),
+        ("optimiser=sgd", "adam or soap"),
+        ("decay=2", "at most 1"),
+        ("steps=0", "1 or more"),
+        ("crop", "KEY=VALUE"),
+    ],
+)
+def test_bad_overrides_name_their_cause(override, cause):
+    with pytest.raises(jaxroi.InputError, match=cause):
+        read_recipe("lite", [override])
