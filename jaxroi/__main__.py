@@ -1,0 +1,5 @@
+import sys
+
+from jaxroi.cli import main
+
+sys.exit(main())

@@ -1,0 +1,57 @@
+"""The `jaxroi` command. Each command imports JAX only when it runs and needs it."""
+
+import argparse
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jaxroi
+from jaxroi.cli import compress, convert, decompress, demo, extract, info, mask, train
+from jaxroi.cli.reporting import report_error, show_warning
+
+_COMMANDS = (demo, compress, decompress, extract, info, mask, convert, train)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later flag shares its start.
+        super().__init__(**options, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # So that --box -5,0,9,9 is a value, not a flag.
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxroi: error: {message} (see {self.prog} --help)\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxroi", description=jaxroi.__doc__, epilog="Start with: jaxroi demo")
+    parser.add_argument("--version", action="version", version=f"jaxroi {jaxroi.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for command in _COMMANDS:
+        own = commands.add_parser(
+            command.__name__.rpartition(".")[2], help=command.__doc__, description=command.__doc__
+        )
+        command.add_arguments(own)
+        own.set_defaults(run=command.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # A file's name need not fit the terminal's encoding.
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", jaxroi.JaxroiWarning)
+        warnings.showwarning = show_warning
+        try:
+            return options.run(options) or 0
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except (jaxroi.JaxroiError, OSError, MemoryError) as error:
+            report_error(error)
+        except KeyboardInterrupt:
+            return 130
+    return 1

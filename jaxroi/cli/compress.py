@@ -1,0 +1,80 @@
+"""Compress images to .jroi files."""
+
+import argparse
+from typing import Any
+
+from jaxroi.cli import batch, options, regions
+from jaxroi.errors import InputError
+from jaxroi.files import write_atomically
+
+_GROUPS_FROM_REGIONS = ("roi", "objects", "merged")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="IN", help="images, or folders of them")
+    options.add_output(parser, "a file; a folder for several inputs, or if it ends in /")
+    parser.add_argument("--model", default="default", metavar="M", help="a shipped name, or a model or training folder")
+    rate = parser.add_mutually_exclusive_group()
+    rate.add_argument("--quality", type=float, metavar="Q", help="from 0 to 1 (0.5)")
+    rate.add_argument("--bpp", type=float, metavar="B", help="at most this many bits per pixel")
+    rate.add_argument("--max-bytes", type=int, metavar="N", help="at most this many bytes")
+    parser.add_argument("--background", type=float, metavar="S", help="importance outside the ROI, from 0 to 1 (0.1)")
+    parser.add_argument("--qf", type=float, metavar="F", help="quantise the background F times more coarsely")
+    regions.add_arguments(parser)
+    add = parser.add_argument_group("groups", "Each can be extracted, decoded and encrypted on its own.").add_argument
+    add(
+        "--groups",
+        metavar="FILE|roi",
+        help="a label image; 'roi' for the ROI as group 1; 'objects' for a group per box, annotation or prompt; "
+        "'merged' for the same with overlapping ones joined",
+    )
+    add("--block", type=int, metavar="PIXELS", help="the group map's grid, a multiple of 16 (32)")
+    for flag, what in (
+        ("--encrypt", "encrypt a group with a key file of 32 bytes or 64 hex digits"),
+        ("--shuffle", "Feng et al.'s keyed shuffle: a research reproduction, not protection"),
+    ):
+        add(flag, type=options.group_and_path, action="append", default=[], metavar="GROUP=KEYFILE", help=what)
+    parser.add_argument(
+        "--scale-margin", type=float, metavar="E", help="the relative error in a decoder's arithmetic to survive"
+    )
+    options.add_coder(parser)
+    options.add_max_pixels(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from jaxroi.images import find_images, read_image
+    from jaxroi.loading import load
+
+    jobs = batch.plan(args.inputs, args.output, ".jroi", find_images)
+    keys, shuffle = options.read_keys(args.encrypt), options.read_keys(args.shuffle)
+    options.keep_compiled_programs()
+    chosen = regions.Regions(args, batch=len(jobs) > 1)
+    if args.groups in _GROUPS_FROM_REGIONS and not chosen.given:
+        raise InputError(f"--groups {args.groups} needs an ROI: give --box, --mask, --boxes or --text")
+    codec = load(args.model, coder=args.coder)
+
+    def compress(job: batch.Job, device: Any) -> str:
+        picture = read_image(job.source, max_pixels=args.max_pixels)
+        objects, groups = chosen.objects(job.source, picture), args.groups
+        if groups in ("objects", "merged"):
+            groups = chosen.groups(objects, picture, args.block or 32, merge=groups == "merged")
+        data = codec._on(device).compress(
+            picture,
+            quality=args.quality,
+            bpp=args.bpp,
+            max_bytes=args.max_bytes,
+            roi=chosen.roi(objects, picture) if chosen.given else None,
+            background=args.background,
+            qf=args.qf,
+            groups=groups,
+            block=args.block,
+            keys=keys,
+            shuffle=shuffle,
+            margin=args.scale_margin,
+            max_pixels=args.max_pixels,
+        )
+        write_atomically(job.target, data)
+        return f"{job.target}: {len(data)} bytes, {8 * len(data) / (picture.size[0] * picture.size[1]):.3f} bpp"
+
+    read = [*(job.source for job in jobs), *chosen.files, args.groups, *(p for _, p in args.encrypt + args.shuffle)]
+    return batch.run_jobs(jobs, batch.Guard(read, args.force), compress)

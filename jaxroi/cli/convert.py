@@ -1,0 +1,19 @@
+"""Turn the authors' PyTorch checkpoint into a model folder."""
+
+import argparse
+
+from jaxroi.cli import options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("family", metavar="FAMILY", help="group, lma, prompt or segpic")
+    parser.add_argument("checkpoint", metavar="CHECKPOINT", help="a torch.save file, .safetensors or .npz")
+    options.add_output(parser, "the model folder, for --model")
+
+
+def run(args: argparse.Namespace) -> None:
+    from jaxroi.loading import from_torch
+
+    codec = from_torch(args.family, args.checkpoint)
+    codec.save(args.output, overwrite=args.force)
+    print(f"{args.output}: {codec}, fingerprint {codec.fingerprint.hex()}")

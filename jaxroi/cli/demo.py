@@ -1,0 +1,96 @@
+"""Compress a bundled photo with and without an ROI at the same size, and compare."""
+
+import argparse
+import io
+import itertools
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxroi.cli import batch, options
+from jaxroi.files import write_atomically
+
+_FACE = (160, 100, 368, 352)
+_BPP, _BACKGROUND = 0.2, 0.03
+_PICTURE = "comparison.png"
+_FILES = ("plain.jroi", "roi.jroi")
+
+
+class _Result(NamedTuple):
+    title: str
+    size: int
+    image: np.ndarray
+    bits_per_pixel: np.ndarray
+    psnr: float
+    roi_psnr: float
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="by default a new folder, jaxroi-demo")
+    parser.add_argument("--force", action="store_true", help="replace the files of an earlier demo")
+
+
+def _psnr(error: np.ndarray) -> float:
+    return float(10 * np.log10(255**2 / np.mean(np.square(error))))
+
+
+def run(args: argparse.Namespace) -> None:
+    from matplotlib import cbook
+
+    from jaxroi.images import read_image
+    from jaxroi.inspection import info
+    from jaxroi.loading import load
+    from jaxroi.regions import box_mask
+
+    names = (Path("jaxroi-demo" + f"-{number}" * (number > 1)) for number in itertools.count(1))
+    folder = args.output or next(name for name in names if not name.exists())
+    for name in (*_FILES, _PICTURE):
+        batch.Guard([], args.force).check(folder / name)
+    options.keep_compiled_programs()
+    print("Compressing matplotlib's photo of Grace Hopper. The first run also compiles the model.", flush=True)
+    codec, photo = load(), read_image(str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))).rgb
+    face = box_mask([_FACE], photo.shape[:2])
+    results, most_bytes = [], int(_BPP * face.size / 8)
+    for title, name, roi in zip(("Without an ROI", "With an ROI"), _FILES, (None, face), strict=True):
+        background = None if roi is None else _BACKGROUND
+        data = codec.compress(photo, max_bytes=most_bytes, roi=roi, background=background)
+        write_atomically(folder / name, data)
+        image, most_bytes = codec.decompress((folder / name).read_bytes()), len(data)
+        x, batched = photo[None] / np.float32(255), None if roi is None else roi[None]
+        bits = codec.forward(x, quality=info(data).quality, roi=batched, background=background).bit_map[0]
+        error = image.astype(float) - photo
+        results.append(_Result(title, len(data), image, np.asarray(bits) / 256, _psnr(error), _psnr(error[face > 0])))
+    print(f"\n{'':16}{'bytes':>7}{'PSNR':>11}{'ROI PSNR':>11}")
+    for result in results:
+        print(f"{result.title:16}{result.size:7}{result.psnr:8.2f} dB{result.roi_psnr:8.2f} dB")
+    write_atomically(folder / _PICTURE, _draw(results))
+    print(f"\nWrote {folder / _PICTURE}, and {' and '.join(_FILES)} beside it.")
+
+
+def _draw(results: list[_Result]) -> bytes:
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Rectangle
+
+    figure = Figure(figsize=(13.4, 6.7), layout="constrained")
+    panels = figure.subplot_mosaic([["0", "1", "bits 0"], ["0", "1", "bits 1"]], width_ratios=(1, 1, 0.5))
+    highest = max(result.bits_per_pixel.max() for result in results)
+    x0, y0, x1, y1 = _FACE
+    for index, result in enumerate(results):
+        photo, bits = panels[str(index)], panels[f"bits {index}"]
+        photo.imshow(result.image)
+        photo.set_title(
+            f"{result.title}: {result.size} bytes\nface {result.roi_psnr:.1f} dB, whole {result.psnr:.1f} dB"
+        )
+        rows, columns = result.bits_per_pixel.shape
+        shown = bits.imshow(
+            result.bits_per_pixel, "magma", vmin=0, vmax=highest, extent=(0, 16 * columns, 16 * rows, 0)
+        )
+        bits.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, fill=False, edgecolor="cyan"))
+        bits.set_title(result.title, fontsize=10)
+        photo.set_axis_off()
+        bits.set_axis_off()
+    figure.colorbar(shown, ax=[panels["bits 0"], panels["bits 1"]], label="where the bits went (bits per pixel)")
+    file = io.BytesIO()
+    figure.savefig(file, format="png", dpi=100)
+    return file.getvalue()

@@ -1,0 +1,64 @@
+"""Flags that several commands share, and their parsing."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from jaxroi.bitstream import DEFAULT_MAX_PIXELS, read_key
+from jaxroi.errors import InputError
+
+
+def add_output(parser: argparse.ArgumentParser, what: str) -> None:
+    parser.add_argument("-o", "--output", required=True, metavar="OUT", help=what)
+    parser.add_argument("--force", action="store_true", help="replace an existing output (never an input)")
+
+
+def add_max_pixels(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-pixels", type=int, default=DEFAULT_MAX_PIXELS, metavar="N", help="refuse larger images (%(default)s)"
+    )
+
+
+def add_coder(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--coder", choices=("auto", "tfc", "jax"), default="auto", help="the range coder; all give the same bytes"
+    )
+
+
+def labels(text: str) -> list[int]:
+    try:
+        return [int(label) for label in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected group labels such as 1,3, not {text!r}") from None
+
+
+def group_and_path(text: str) -> tuple[int, Path]:
+    group, _, path = text.partition("=")
+    if not (group.isdecimal() and path):
+        raise argparse.ArgumentTypeError(f"expected GROUP=KEYFILE, such as 1=faces.key, not {text!r}")
+    return int(group), Path(path).expanduser()
+
+
+def read_keys(pairs: Sequence[tuple[int, Path]]) -> dict[int, bytes]:
+    keys = {}
+    for group, path in pairs:
+        if group in keys:
+            raise InputError(f"group {group} is given two keys")
+        keys[group] = read_key(path)
+    return keys
+
+
+def keep_compiled_programs() -> None:
+    """Turn on JAX's cache on disk, unless the user has set it up. Call it before JAX compiles anything."""
+    import jax
+
+    if jax.config.jax_compilation_cache_dir is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxroi")
+        try:
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

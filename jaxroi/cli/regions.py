@@ -1,0 +1,96 @@
+"""The flags that choose an ROI and groups, for `compress` and `mask`."""
+
+import argparse
+import threading
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxroi.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxroi.images import Picture
+
+
+def _box(text: str) -> tuple[float, ...]:
+    try:
+        box = tuple(float(number) for number in text.split(","))
+    except ValueError:
+        box = ()
+    if len(box) != 4:
+        raise argparse.ArgumentTypeError(f"expected four numbers X0,Y0,X1,Y1, not {text!r}")
+    return box
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("region of interest", "The ROI is the union of all that is given.").add_argument
+    add("--box", type=_box, action="append", default=[], metavar="X0,Y0,X1,Y1", help="pixels of the upright image")
+    add("--mask", metavar="FILE", help="an image or .npy of the image's size; it may be soft")
+    add("--boxes", metavar="FILE", help="COCO results, instances or panoptic JSON, or a YOLO text file or folder")
+    add("--score", type=float, metavar="S", help="with --boxes: the least score (0.5)")
+    add("--category", action="append", metavar="NAME", help="with --boxes: keep this category; may be repeated")
+    add("--names", metavar="FILE", help="with --boxes: category names, for files that hold only numbers")
+    add("--no-outlines", action="store_true", help="with --boxes: use each object's box even if it has an outline")
+    add("--margin", type=int, default=0, metavar="PIXELS", help="grow every region by this much")
+    add("--text", action="append", default=[], metavar="PROMPT", help='such as "the dog"; may be repeated')
+    add("--text-model", metavar="M", help="a CLIPSeg hub id or folder, or an LSeg checkpoint")
+    add("--threshold", type=float, metavar="T", help="with --text: the least score (CLIPSeg 0.5, LSeg 0.85)")
+
+
+class Regions:
+    """Reads annotations and text models once, and then gives each image its regions."""
+
+    def __init__(self, options: argparse.Namespace, batch: bool) -> None:
+        from jaxroi import regions
+
+        needs = {"boxes": ("score", "category", "names", "no_outlines"), "text": ("text_model", "threshold")}
+        for source, refinements in needs.items():
+            for flag in refinements:
+                value = getattr(options, flag)
+                if value is not None and value is not False and not getattr(options, source):
+                    raise InputError(f"--{flag.replace('_', '-')} needs --{source}")
+        self._options, self._lock = options, threading.Lock()
+        self.given = bool(options.box or options.mask or options.boxes or options.text)
+        self.files = [options.mask, options.boxes, options.names, options.text_model]
+        if options.margin and not self.given:
+            raise InputError("--margin grows an ROI, and none is given")
+        if options.boxes:
+            self._annotations = regions.read_annotations(
+                options.boxes,
+                min_score=0.5 if options.score is None else options.score,
+                categories=options.category,
+                masks=not options.no_outlines,
+                names=options.names,
+                batch=batch,
+            )
+        if options.text:
+            from jaxroi import text
+
+            self._text = text.load(options.text_model)
+            self._text.prepare(options.text)
+
+    def objects(self, path: Path, picture: "Picture") -> list[Any]:
+        """One entry for each box, mask, annotation and prompt, in that order."""
+        from jaxroi.regions import Instance, read_mask
+
+        options = self._options
+        found: list[Any] = [Instance(box) for box in options.box]
+        if options.mask:
+            found.append(read_mask(options.mask, picture.size))
+        if options.boxes:
+            found += self._annotations.instances(path, picture.size)
+        if options.text:
+            with self._lock:  # The text model is large, so one image at a time.
+                found += list(self._text.masks(picture, options.text, options.threshold))
+        return found
+
+    def roi(self, objects: list[Any], picture: "Picture") -> "np.ndarray":
+        from jaxroi.regions import resolve_roi
+
+        return resolve_roi(objects, picture.rgb, margin=self._options.margin)
+
+    def groups(self, objects: list[Any], picture: "Picture", block: int, merge: bool) -> "np.ndarray":
+        from jaxroi.regions import groups_from_instances
+
+        return groups_from_instances(objects, picture.size, block, merge, margin=self._options.margin)
