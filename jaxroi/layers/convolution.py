@@ -37,7 +37,7 @@ class Conv(nn.Module):
     def __call__(self, x: Float[Array, "... channels"]) -> Float[Array, "... features"]:
         shape = (self.size, self.size, x.shape[-1], self.features)
         x, kernel = x.astype(self.dtype), self.param("kernel", torch_default_init, shape).astype(self.dtype)
-        bias = self.param("bias", nn.initializers.zeros, (self.features,)).astype(self.dtype)
+        bias = self.param("bias", _small_bias, (self.features,), math.prod(shape[:3])).astype(self.dtype)
         if self.size == self.stride == 1:
             return x @ kernel[0, 0] + bias
         return _correlate(x, kernel, [((self.size - 1) // 2,) * 2] * 2, self.stride) + bias
@@ -95,6 +95,11 @@ class ConvStack(nn.Module):
             else:
                 x = Conv(width, size, {"same": 1, "down": 2}[kind], self.dtype, name=name)(x)
         return x
+
+
+def _small_bias(key: Array, shape: tuple[int, ...], fan_in: int) -> Array:
+    """PyTorch's default. With zeros, a latent that rounds to zero would leave the networks after it without gradient."""
+    return jax.random.uniform(key, shape, minval=-(fan_in**-0.5), maxval=fan_in**-0.5)
 
 
 def _correlate(x: Array, kernel: Array, padding: list, stride: int = 1, dilation: int = 1) -> Array:

@@ -3,9 +3,11 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal, Self, get_args, get_origin, get_type_hints
+from typing import Any, ClassVar, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 from jaxroi.errors import ModelError
+
+_Config = TypeVar("_Config", bound="Config")
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Config:
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
 
     @classmethod
-    def preset(cls, name: str, **changes: Any) -> Self:
+    def preset(cls: type[_Config], name: str, **changes: Any) -> _Config:
         if name not in cls.presets:
             raise ModelError(f"{cls.__name__} has no preset {name!r}; choose from {', '.join(cls.presets)}")
         return cls(**{**cls.presets[name], **changes})
