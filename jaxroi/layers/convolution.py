@@ -98,7 +98,7 @@ class ConvStack(nn.Module):
 
 
 def _small_bias(key: Array, shape: tuple[int, ...], fan_in: int) -> Array:
-    """PyTorch's default. With zeros, a latent that rounds to zero would leave the networks after it without gradient."""
+    """PyTorch's default. With zeros, a latent that rounds to zero would leave later networks without gradient."""
     return jax.random.uniform(key, shape, minval=-(fan_in**-0.5), maxval=fan_in**-0.5)
 
 

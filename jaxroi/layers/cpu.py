@@ -22,19 +22,39 @@ def on_cpu(fast: Callable[..., Array], plain: Callable[..., Array], *arguments: 
 def rowwise(module: nn.Module, method: str, rows: Any) -> Array:
     """Call a bound module's method, which must treat each index of the first axis of `rows` (a pytree) alone.
 
-    A CPU takes a few rows at a time, which is faster and keeps wide hidden layers out of memory.
+    Its result has the shape of the first leaf of `rows`. A CPU takes a few rows at a time, which is faster and keeps
+    wide hidden layers out of memory.
     """
     first = jax.tree.leaves(rows)[0]
     count, wanted = len(first), max(1, CHUNK_VALUES * len(first) // first.size)
     if count < _FEWEST_CHUNKS * wanted or module.is_initializing() or module.is_mutable_collection("intermediates"):
         return getattr(module, method)(rows)
     size = max(divisor for divisor in range(1, wanted * 3 // 2 + 1) if count % divisor == 0)
-    whole: Callable[..., Any] = partial(
-        module.clone(parent=None).apply, {"params": module.variables["params"]}, method=method
-    )
+    whole: Callable[..., Any] = jax.jit(partial(module.clone(parent=None).apply, method=method))
 
-    def in_chunks(rows: Any) -> Array:
-        result = jax.lax.map(whole, jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows))
-        return result.reshape(count, *result.shape[2:])
+    def in_chunks(variables: Any, rows: Any) -> Array:
+        chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), rows)
+        return _map_in_place(whole, variables, chunks).reshape(first.shape)
 
-    return on_cpu(in_chunks, whole, rows)
+    return on_cpu(in_chunks, whole, {"params": module.variables["params"]}, rows)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _map_in_place(function: Callable[..., Array], variables: Any, chunks: Any) -> Array:
+    """`jax.lax.map` that overwrites the first leaf, which saves a map's worth of memory."""
+    (first, *others), structure = jax.tree.flatten(chunks)
+    dtype = jax.eval_shape(function, variables, jax.tree.map(lambda leaf: leaf[0], chunks)).dtype
+    if dtype != first.dtype:
+        return jax.lax.map(partial(function, variables), chunks)
+
+    def overwrite(index: Array, buffer: Array) -> Array:
+        chunk = structure.unflatten([leaf[index] for leaf in (buffer, *others)])
+        return jax.lax.dynamic_update_index_in_dim(buffer, function(variables, chunk), index, 0)
+
+    return jax.lax.fori_loop(0, len(first), overwrite, first)
+
+
+@_map_in_place.defjvp
+def _differentiate_as_map(function: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The reverse of the loop above would touch the whole buffer for each chunk.
+    return jax.jvp(lambda variables, chunks: jax.lax.map(partial(function, variables), chunks), primals, tangents)
