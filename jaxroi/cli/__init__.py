@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jaxroi
-from jaxroi.cli import compress, convert, decompress, demo, extract, info, mask, train
+from jaxroi.cli import compress, convert, decompress, demo, eval, extract, info, mask, train
 from jaxroi.cli.reporting import report_error, show_warning
 
-_COMMANDS = (demo, compress, decompress, extract, info, mask, convert, train)
+_COMMANDS = (demo, compress, decompress, extract, info, mask, convert, train, eval)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -7,8 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxroi.errors import InputError
+from jaxroi.evaluation.samples import Sample
 from jaxroi.images import read_image
+from jaxroi.layers.ms_ssim import SMALLEST_SIDE, ms_ssim
 from jaxroi.regions import read_mask
+
+HIGHEST_PSNR = 100.0
+"""What a lossless image counts as in a mean."""
 
 
 def squared_error(original: Any, decoded: Any) -> Float[np.ndarray, "height width"]:
@@ -36,3 +41,23 @@ def psnr(original: Any, decoded: Any, mask: Any = None) -> float:
     if weights is not None and not weights.any():
         raise InputError("the mask is empty, so there is no PSNR inside it")
     return weighted_decibels(error, weights)
+
+
+def measure(
+    sample: Sample, size: int, decoded: np.ndarray, roi_weight: float | int, structural: bool
+) -> dict[str, Any]:
+    """The figures of one file of `size` bytes. One that the image does not have is left out."""
+    rgb, roi = sample.picture.rgb, sample.roi
+    error = squared_error(rgb, decoded)
+    figures = {"bytes": size, "bpp": 8 * size / error.size, "psnr": min(weighted_decibels(error), HIGHEST_PSNR)}
+    if structural and min(error.shape) >= SMALLEST_SIDE:
+        figures["ms_ssim"] = float(ms_ssim(rgb / np.float32(255), decoded / np.float32(255)))
+    if roi is not None:
+        figures["roi_pixels"] = float(roi.sum(dtype=np.float64))
+        weighted = roi_weight * roi + (1 - roi_weight) * (1 - roi)
+        for name, weights in (("roi_psnr", roi), ("background_psnr", 1 - roi), ("weighted_psnr", weighted)):
+            if weights.any():
+                figures[name] = min(weighted_decibels(error, weights), HIGHEST_PSNR)
+        if roi.any():
+            figures["roi_bpp"] = 8 * size / figures["roi_pixels"]
+    return figures

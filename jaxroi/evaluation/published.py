@@ -1,8 +1,12 @@
 """Rate-distortion curves that others have published for the Kodak images."""
 
+import hashlib
 import tomllib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib import resources
+
+_KODAK_DIGEST = "3b4f8444dc25b2dc72f53dc1967425f2a04d29e60352bc3c0fbe53996bcd7e98"
 
 
 @dataclass(frozen=True)
@@ -20,3 +24,8 @@ def published_curves() -> dict[str, PublishedCurve]:
         name: PublishedCurve(tuple(zip(curve["bpp"], curve["psnr"], strict=True)), curve["source"])
         for name, curve in table.items()
     }
+
+
+def is_kodak(pixel_digests: Iterable[bytes]) -> bool:
+    """Whether these are the SHA-256 digests of exactly the 24 Kodak images' RGB bytes, in any order."""
+    return hashlib.sha256(b"".join(sorted(pixel_digests))).hexdigest() == _KODAK_DIGEST

@@ -1,0 +1,170 @@
+"""One point of a curve: a codec and its settings."""
+
+import inspect
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import UInt8
+
+from jaxroi import weights
+from jaxroi.codec import Codec
+from jaxroi.errors import InputError, ModelError
+from jaxroi.evaluation.cache import Cache, digest
+from jaxroi.evaluation.classical import CLASSICAL, Classical
+from jaxroi.evaluation.complexity import kmac_per_pixel
+from jaxroi.evaluation.samples import Sample, as_roi
+from jaxroi.files import PathLike
+from jaxroi.inspection import extract
+from jaxroi.loading import load
+from jaxroi.pipeline.settings import checked_number
+from jaxroi.regions import read_labels
+
+USUAL_QUALITIES = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
+_OPTIONS = {*inspect.signature(Codec.compress).parameters, "keep"} - {"self", "image"}
+
+CodecSource = PathLike | Codec | Classical
+PerImage = Callable[[Sample], Mapping[str, Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Made by `sweep`."""
+
+    codec: Codec | Classical
+    options: Mapping[str, Any] = field(default_factory=dict)
+    per_image: PerImage | None = None
+
+    def controls(self, sample: Sample) -> dict[str, Any]:
+        """The options for one image, with maps as arrays, so that the cache sees their content."""
+        controls = _known({**self.options, **(self.per_image(sample) if self.per_image else {})})
+        if "roi" in controls:
+            controls["roi"] = as_roi(controls["roi"], sample.picture)
+        elif "background" in controls or "qf" in controls or _by_roi(controls):
+            if sample.roi is None:
+                raise InputError('background, qf and groups="roi" need an ROI, and none is given')
+            controls["roi"] = sample.roi
+        if "groups" in controls and not _by_roi(controls):
+            controls["groups"] = read_labels(controls["groups"], sample.picture.size)
+        return controls
+
+    def run(self, sample: Sample, controls: Mapping[str, Any]) -> tuple[int, UInt8[np.ndarray, "height width 3"]]:
+        """The size of a real file, and the image that is decoded from it."""
+        if isinstance(self.codec, Classical):
+            data = self.codec.compress(sample.picture.rgb, controls["quality"])
+            return len(data), self.codec.decompress(data)
+        data = self.codec.compress(sample.picture, **{name: v for name, v in controls.items() if name != "keep"})
+        if "keep" in controls:
+            data = extract(data, controls["keep"])
+        keys = {**controls.get("keys", {}), **controls.get("shuffle", {})}
+        return len(data), self.codec.decompress(data, groups=controls.get("keep"), keys=keys)
+
+    @property
+    def identity(self) -> str:
+        if isinstance(self.codec, Classical):
+            return digest(repr(self.codec), self.codec.version)
+        # The fingerprint leaves out settings, such as dtype, that keep files readable but change their pixels.
+        return digest(self.codec.fingerprint, repr(self.codec.module))
+
+    def describe(self, cache: Cache) -> dict[str, Any]:
+        """The settings that fit in a table, and facts about the codec."""
+        facts = {name: np.asarray(value).item() for name, value in self.options.items() if np.isscalar(value)}
+        if isinstance(self.codec, Classical):
+            return {**facts, "codec": f"{self.codec.name} ({self.codec.version})"}
+        key = digest("cost", repr(self.codec.module))
+        cost = cache.get(key) or cache.put(key, kmac_per_pixel(self.codec)._asdict())
+        return {
+            **facts,
+            "codec": f"{type(self.codec.module).__name__} {self.codec.fingerprint.hex()}",
+            "parameters": sum(leaf.size for leaf in jax.tree.leaves(self.codec.params)),
+            **{f"kmac_{side}": value for side, value in cost.items()},
+        }
+
+
+def _by_roi(controls: Mapping[str, Any]) -> bool:
+    return isinstance(controls.get("groups"), str) and controls["groups"] == "roi"
+
+
+def _known(options: Mapping[str, Any]) -> dict[str, Any]:
+    if unknown := options.keys() - _OPTIONS:
+        raise InputError(f"there is no option {min(unknown)!r}; there are {', '.join(sorted(_OPTIONS))}")
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def open_codec(codec: Any) -> Codec | Classical:
+    if isinstance(codec, Codec | Classical):
+        return codec
+    if not isinstance(codec, str | os.PathLike):
+        raise InputError(f"a codec is a name, a folder or a Codec, not {type(codec).__name__}")
+    if isinstance(codec, str) and codec in CLASSICAL:
+        return CLASSICAL[codec]
+    models = ["default", *weights.shipped()]
+    if codec not in models and not os.path.exists(codec):
+        raise ModelError(f"{codec} is neither a folder nor one of {', '.join([*CLASSICAL, *models])}")
+    return load(codec)
+
+
+def sweep(
+    codec: CodecSource, qualities: Iterable[Any] | None = None, *, per_image: PerImage | None = None, **options: Any
+) -> list[Trial]:
+    """A curve for `evaluate`: a trial for each quality, or one for a fixed-rate model. Add lists to join curves.
+
+    Args:
+        codec: jpeg, webp, avif or jpeg2000; a shipped name or a folder; or a `Codec`.
+        qualities: On the codec's own scale. By default a spread over its useful range.
+        per_image: From a `Sample` to more options for that image.
+        options: Those of `Codec.compress`, and `keep`, the groups to extract before measuring. With `background` or
+            `qf` and no `roi`, the model is given each image's ROI.
+    """
+    opened, options = open_codec(codec), _known(options)
+    if "quality" in options:
+        raise InputError("give qualities, as a list, in place of quality")
+    if isinstance(opened, Classical):
+        if options or per_image:
+            raise InputError(f"{opened.name} takes a quality and nothing else, so not {min(options, default='an ROI')}")
+        chosen = map(opened.checked_quality, _listed(qualities) or opened.usual_qualities)
+        return [Trial(opened, {"quality": quality}) for quality in dict.fromkeys(chosen)]
+    if not opened.module.traits.variable_rate or (qualities is None and options.keys() & {"bpp", "max_bytes"}):
+        return [Trial(opened, options, per_image)]
+    levels = _listed(qualities) or USUAL_QUALITIES
+    for quality in levels:
+        checked_number("a model's quality", quality, 0, 1)
+    return [Trial(opened, {"quality": float(quality), **options}, per_image) for quality in dict.fromkeys(levels)]
+
+
+def _listed(qualities: Any) -> list[Any]:
+    return [] if qualities is None else list(qualities) if isinstance(qualities, Iterable) else [qualities]
+
+
+def plan_curves(codecs: Any, qualities: Any) -> dict[str, list[Trial]]:
+    """Beside a classical codec, a model takes the qualities up to 1 and leaves it the rest."""
+    if not isinstance(codecs, Mapping):
+        several = isinstance(codecs, Sequence) and not isinstance(codecs, str)
+        codecs = {str(codec): codec for codec in (codecs if several else [codecs])}
+    if not codecs:
+        raise InputError("give one or more codecs")
+    opened = {name: open_codec(codec) for name, codec in codecs.items() if not isinstance(codec, list)}
+    classical = any(isinstance(codec, Classical) for codec in opened.values())
+    variable = any(isinstance(codec, Codec) and codec.module.traits.variable_rate for codec in opened.values())
+    low = high = _listed(qualities)
+    if low and not (classical or variable):
+        raise InputError("no codec here takes a quality: each has one fixed rate, or its own sweep")
+    if classical and variable:
+        low, high = [q for q in low if _is_low(q)], [q for q in high if not _is_low(q)]
+    curves = {
+        str(name): sweep(opened[name], high if isinstance(opened[name], Classical) else low)
+        if name in opened
+        else codec
+        for name, codec in codecs.items()
+    }
+    for name, trials in curves.items():
+        if not trials or not all(isinstance(trial, Trial) for trial in trials):
+            raise InputError(f"the curve {name} must be a codec, or a list that `sweep` made")
+    return curves
+
+
+def _is_low(quality: Any) -> bool:
+    return isinstance(quality, int | float | np.number) and bool(quality <= 1)

@@ -1,0 +1,197 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from measures import psnr
+from PIL import Image
+
+import jaxroi
+from jaxroi.cli import main
+from jaxroi.evaluation import evaluate, sweep
+from jaxroi.evaluation.trials import Trial, plan_curves
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxroi.JaxroiWarning")
+
+
+def pixels(source):
+    return np.asarray(Image.open(source))
+
+
+def legend(results):
+    return [text.get_text() for text in results.plot("psnr").legends[0].get_texts()]
+
+
+@pytest.fixture
+def coded(monkeypatch):
+    """The images that get coded, as opposed to read from the cache."""
+    names, run = [], Trial.run
+    monkeypatch.setattr(Trial, "run", lambda self, sample, c: names.append(sample.path.stem) or run(self, sample, c))
+    return names
+
+
+def test_jpeg_50_on_kodak_gives_the_published_figures_and_curves(shared):
+    results = evaluate(shared / "data/kodak", "jpeg", 50, ms_ssim=False)
+    ((bpp, quality),) = results.pairs("jpeg")
+    assert (round(bpp, 4), round(quality, 2)) == (0.9055, 32.17)
+    assert "vtm (published)" in legend(results)
+    assert "InterDigitalInc/CompressAI" in results.plot().get_supxlabel()
+    assert legend(evaluate([shared / "data/kodak/kodim01.png"], "jpeg", 50, ms_ssim=False)) == ["jpeg"]
+
+
+def test_the_command_writes_every_classical_codecs_curve(face, tmp_path, capsys):
+    Image.fromarray(face).save(tmp_path / "face.png")
+    out, names = tmp_path / "out", ["jpeg", "webp", "avif", "jpeg2000"]
+    flags = [f"--codec={name}" for name in names]
+    assert main(["eval", str(tmp_path), *flags, "--quality", "20", "--quality", "60", "-o", str(out)]) == 0
+    curves = json.loads((out / "results.json").read_text())["curves"]
+    assert list(curves) == names
+    for name, points in curves.items():
+        low, high = points[::-1] if name == "jpeg2000" else points
+        assert all(low[key] < high[key] for key in ("bpp", "psnr", "ms_ssim"))
+    assert curves["jpeg2000"][0]["bpp"] == pytest.approx(24 / 20, rel=0.03)
+    rows = list(csv.DictReader((out / "curves.csv").read_text().splitlines()))
+    assert [float(row["psnr"]) for row in rows] == [point["psnr"] for points in curves.values() for point in points]
+    assert pixels(out / "curves.png").std() > 0
+    assert f"{curves['avif'][1]['psnr']:.2f}" in capsys.readouterr().out
+    assert len(evaluate(tmp_path, "jpeg", 20, output=out).images) == 1  # The plot is not taken for an input.
+
+
+def test_roi_figures_from_annotations_and_from_masks(images, annotations, tmp_path):
+    results = evaluate(images, "jpeg", 30, roi=annotations)
+    original, file, inside = pixels(images / "a.png"), io.BytesIO(), np.zeros((112, 128), bool)
+    Image.fromarray(original).save(file, "JPEG", quality=30)
+    inside[32:80, 32:96] = True
+    error = np.square(original - pixels(file).astype(float)).mean(axis=2)
+    weighted = (0.8 * error[inside].sum() + 0.2 * error[~inside].sum()) / (0.8 * inside.sum() + 0.2 * (~inside).sum())
+    a, b, empty = results.images
+    assert a["roi_psnr"] == pytest.approx(psnr(original, pixels(file), inside))
+    assert a["background_psnr"] == pytest.approx(psnr(original, pixels(file), ~inside))
+    assert a["weighted_psnr"] == pytest.approx(10 * np.log10(255**2 / weighted))
+    assert "roi_psnr" not in empty
+    (point,) = results.curves["jpeg"]
+    assert point["roi_psnr"] == pytest.approx((a["roi_psnr"] + b["roi_psnr"]) / 2)
+    assert point["roi_bpp"] == pytest.approx(8 * (a["bytes"] + b["bytes"]) / (64 * 48 + 32 * 32))
+
+    (images / "masks").mkdir()
+    for stem in "abc":
+        Image.fromarray(inside).save(images / f"masks/{stem}.png")
+    assert evaluate(images, "jpeg", 30, roi=images / "masks").images[0] == a
+
+
+def test_unlisted_small_and_lossless_images_get_notices(images, annotations):
+    Image.new("LA", (8, 8), (128, 9)).save(images / "flat.png")
+    with pytest.warns(jaxroi.JaxroiWarning) as notices:
+        assert evaluate(images, "jpeg", 50, roi=annotations).settings["left_out"] == ["flat.png"]
+        assert evaluate(images, "jpeg", 50).images[-1]["psnr"] == 100
+    text = " ".join(str(notice.message) for notice in notices)
+    assert all(cause in text for cause in ("lack of annotations: flat.png", "no MS-SSIM", "lossless", "alpha"))
+
+
+def test_the_cache_follows_content_and_settings_and_survives_damage(images, coded, tmp_path, monkeypatch):
+    monkeypatch.setattr(jaxroi.evaluation.Results, "save", lambda self, folder: None)
+
+    def recoded(quality=50, **options):
+        coded.clear()
+        evaluate(images, "jpeg", quality, output=tmp_path / "out", **options)
+        return "".join(coded)
+
+    assert recoded() == "abc"
+    (images / "c.png").rename(images / "d.png")
+    assert recoded() == ""
+    Image.fromarray(pixels(images / "b.png")[::-1]).save(images / "b.png")
+    assert recoded() == "b"
+    for entry in (tmp_path / "out/cache").iterdir():
+        entry.write_text(entry.read_text().replace('"bytes": ', '"bytes": 1'))
+    assert recoded() == recoded(51) == "abd"
+    assert recoded(roi=lambda *_: [0, 0, 9, 9]) == recoded(roi=lambda *_: [0, 0, 9, 10]) == "abd"
+
+
+def test_a_model_is_measured_from_its_files_and_cached_by_its_weights(lite, images, coded, tmp_path):
+    image, box, out = images / "a.png", [32, 32, 96, 80], tmp_path / "out"
+    assert main(f"eval {image} --quality 0.7 --box 32,32,96,80 --background 0.05 -o {out}".split()) == 0
+    curves = json.loads((out / "results.json").read_text())["curves"]
+    for name, controls in {"default": {}, "default background=0.05": {"roi": box, "background": 0.05}}.items():
+        data, (point,) = lite.compress(image, quality=0.7, **controls), curves[name]
+        assert point["bpp"] == pytest.approx(8 * len(data) / (112 * 128))
+        assert point["psnr"] == pytest.approx(psnr(pixels(image), lite.decompress(data)))
+    assert point["parameters"] == sum(leaf.size for leaf in jax.tree.leaves(lite.params))
+    assert 1 < point["kmac_decoder"] < point["kmac_forward"] <= 30
+    nudged = jax.tree.map(lambda leaf: np.asarray(leaf) * np.float32(1.01), lite.params["synthesis"])
+    both = {"same": lite, "other": lite.replace(params={**lite.params, "synthesis": nudged})}
+    evaluate(image, both, 0.7, output=out, roi=lambda *_: box)
+    assert len(coded) == 3
+
+
+def test_qualities_go_to_the_codecs_whose_scale_they_are_on(lite):
+    def qualities(codecs, given):
+        return [[trial.options.get("quality") for trial in curve] for curve in plan_curves(codecs, given).values()]
+
+    fixed = jaxroi.Codec(jaxroi.models.Group(jaxroi.models.GroupConfig.preset("small")), {})
+    assert qualities([lite, "jpeg", fixed], [0.5, 1, 40]) == [[0.5, 1], [40], [None]]
+    assert qualities(fixed, None) == [[None]]
+    with pytest.raises(jaxroi.InputError, match="fixed rate"):
+        qualities(fixed, [0.5])
+    with pytest.raises(jaxroi.InputError, match="from 0 to 1"):
+        qualities(lite, [40])
+
+
+def test_bootstrap_intervals_are_paired(images):
+    pytest.importorskip("bjontegaard")
+    results = evaluate(images, {"jpeg": "jpeg", "again": "jpeg", "webp": "webp"}, [20, 50, 80], resamples=20)
+    assert all(point["psnr_low"] < point["psnr"] < point["psnr_high"] for point in results.curves["jpeg"])
+    again, webp = results.deltas
+    assert again["bd_rate_low"] == again["bd_rate_high"] == 0
+    assert webp["bd_rate"] == jaxroi.evaluation.bd_rate(results.pairs("jpeg"), results.pairs("webp"))
+    assert webp["bd_rate_low"] < webp["bd_rate"] < webp["bd_rate_high"] < 0
+
+
+def test_without_the_extra_only_bd_figures_are_missing(images, monkeypatch):
+    monkeypatch.setitem(sys.modules, "bjontegaard", None)
+    with pytest.warns(jaxroi.JaxroiWarning, match="`eval` extra"):
+        results = evaluate(images, ["jpeg", "webp"], [20, 80], ms_ssim=False)
+    assert len(results.pairs("webp")) == 2
+    assert results.deltas == []
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--codec jpg", "jpeg, webp"),
+        ("--codec jpeg --quality 0.5", "whole number from 0 to 100"),
+        ("--codec jpeg2000 --quality nan", "compression ratio"),
+        ("--codec jpeg --background 0.1", "need a model"),
+        ("--codec jpeg --anchor webp", "anchor"),
+        ("--codec jpeg --map box", "--annotations"),
+        ("--codec jpeg --resamples 3", "resamples"),
+        ("--codec jpeg --masks empty", "one mask named a"),
+        ("--codec jpeg -o images", "holds the images"),
+    ],
+)
+def test_bad_flags_give_one_line(flags, cause, images, monkeypatch, capsys):
+    monkeypatch.chdir(images.parent)
+    (images.parent / "empty").mkdir()
+    assert main(f"eval images -o out {flags}".split()) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+
+
+def test_a_control_that_cannot_be_honoured_is_an_error(lite, images):
+    with pytest.raises(jaxroi.InputError, match="nothing else"):
+        sweep("jpeg", background=0.1)
+    with pytest.raises(jaxroi.InputError, match="no option 'sigma'"):
+        sweep(lite, sigma=0.1)
+    with pytest.raises(jaxroi.InputError, match="need an ROI"):
+        evaluate(images, {"roi": sweep(lite, background=0.1)})
+
+
+def test_help_imports_neither_jax_nor_matplotlib():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxroi", "eval", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "jaxroi.cli.eval" in imported
+    assert not imported & {"jax", "matplotlib"}

@@ -1,0 +1,89 @@
+"""The scripts in eval/, on one small image."""
+
+import runpy
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import jaxroi
+
+SCRIPTS = Path(__file__).parents[2] / "eval"
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxroi.JaxroiWarning")
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    """One folder, so that the experiments share its cache."""
+    return tmp_path_factory.mktemp("experiments")
+
+
+@pytest.fixture(autouse=True)
+def saved(monkeypatch):
+    results = []
+    monkeypatch.setattr(jaxroi.evaluation.Results, "save", lambda self, folder: results.append(self))
+    return results
+
+
+@pytest.fixture
+def experiment(images, annotations, out, saved):
+    def run(line):
+        name, *flags = line.split()
+        common = f"{images / 'a.png'} --boxes {annotations} --quality 0.8 -o {out}"
+        runpy.run_path(str(SCRIPTS / "papers.py"))["main"]([name, *common.split(), *flags])
+        return [point for (point,) in saved[-1].curves.values()]
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["kao-roi", "kao-weighted", "kao-levels", "ahonen-factor", "feng-selective"])
+def test_each_further_curve_of_a_sweep_spends_less(name, experiment):
+    rates = [point["bpp"] for point in experiment(name)]
+    assert len(rates) > 1
+    assert (np.diff(rates) < 0).all()
+
+
+def test_sigma_buys_background_quality(experiment):
+    _, *points = experiment("jin-sigma")
+    assert (np.diff([point["background_psnr"] for point in points]) > 0).all()
+
+
+def test_selected_groups_decode_as_in_the_whole_structured_file(experiment):
+    (plain,), (one_stream, grouped) = experiment("kao-rate"), experiment("feng-structure")
+    assert plain == one_stream != grouped
+    assert experiment("feng-selective")[1]["roi_psnr"] == grouped["roi_psnr"]
+
+
+def test_eta_thresholds_masks_for_the_images_own_categories(experiment, monkeypatch):
+    def roi(picture, prompts, threshold):
+        assert prompts == ["person"]
+        return np.broadcast_to(np.linspace(0.7, 1, 128) > threshold, picture.size)
+
+    monkeypatch.setattr(jaxroi.text, "load", lambda name: SimpleNamespace(roi=roi))
+    middle, lowest, *_, highest = experiment("jin-eta --prompt-model stand-in")
+    assert lowest["bpp"] > middle["bpp"] > highest["bpp"]
+
+
+def test_ablations_and_grids(experiment):
+    (variant,) = experiment("ablations --variant ours=default --background 0.1")
+    assert variant["background"] == 0.1
+    with pytest.raises(SystemExit, match="segpic"):
+        experiment("liu-grid")
+
+
+def test_machines_codes_with_the_detectors_confident_boxes(images, annotations, out, saved, monkeypatch):
+    found = [
+        {"category_id": 1, "score": 0.9, "bbox": [32, 32, 64, 48]},
+        {"category_id": 1, "score": 0.4, "bbox": [0, 0, 9, 9]},
+    ]
+    detector = type("Detector", (), {"name": "stand-in", "__call__": lambda self, image: found})
+    main = runpy.run_path(str(SCRIPTS / "machines.py"))["main"]
+    monkeypatch.setitem(main.__globals__, "Detector", lambda folder: detector())
+    main(f"{images} {annotations} --detector . -o {out} --limit 1 --quality 0.8 --resamples 20".split())
+    (plain,), (boxes,), (factor,) = saved[-1].curves.values()
+    assert saved[-1].images[0]["roi_pixels"] == 64 * 48
+    assert factor["qf"] == 2.53
+    assert plain["bpp"] > max(boxes["bpp"], factor["bpp"])
+    assert plain["box_map_low"] == pytest.approx(100)
