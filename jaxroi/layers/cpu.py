@@ -48,7 +48,7 @@ def _map_in_place(function: Callable[..., Array], variables: Any, chunks: Any) -
         return jax.lax.map(partial(function, variables), chunks)
 
     def overwrite(index: Array, buffer: Array) -> Array:
-        chunk = structure.unflatten([leaf[index] for leaf in (buffer, *others)])
+        chunk = jax.tree.unflatten(structure, [leaf[index] for leaf in (buffer, *others)])
         return jax.lax.dynamic_update_index_in_dim(buffer, function(variables, chunk), index, 0)
 
     return jax.lax.fori_loop(0, len(first), overwrite, first)

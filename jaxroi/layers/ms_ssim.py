@@ -2,15 +2,15 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy import ndimage
 
 from jaxroi.errors import InputError
 
 _EXPONENTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
-_REACH, _DEVIATION = 5, 1.5
+_REACH, _DEVIATION, _RUN = 5, 1.5, 32
 _LUMINANCE_FLOOR, _CONTRAST_FLOOR = 0.01**2, 0.03**2
 _LEAST_TERM = 1e-6  # A term can be negative, and a fractional power has no finite slope at zero.
 
@@ -38,7 +38,7 @@ def ms_ssim(
     total, gap = a + b - 1, a - b
     similarity = xp.ones(a.shape[:-2], np.float32)
     for exponent in _EXPONENTS:
-        mean_total, mean_gap, total_squared, gap_squared = _blur(xp.stack([total, gap, total**2, gap**2]))
+        mean_total, mean_gap, total_squared, gap_squared = _blur(xp, xp.stack([total, gap, total**2, gap**2]))
         term = _agreement(total_squared - mean_total**2, gap_squared - mean_gap**2, _CONTRAST_FLOOR)
         if exponent == _EXPONENTS[-1]:
             term *= _agreement((mean_total + 1) ** 2, mean_gap**2, _LUMINANCE_FLOOR)
@@ -52,16 +52,24 @@ def _agreement(of_sum: Any, of_difference: Any, floor: float) -> Any:
     return 1 - 2 * of_difference / (of_sum + of_difference + 2 * floor)
 
 
-def _blur(planes: Any) -> Any:
-    """A Gaussian window without padding. On a CPU, shifted slices run far faster than XLA's convolution."""
-    taps = np.exp(-0.5 * (np.arange(-_REACH, _REACH + 1) / _DEVIATION) ** 2)
-    weights = (taps / taps.sum()).tolist()
-    if isinstance(planes, np.ndarray):
-        blurred = ndimage.correlate1d(ndimage.correlate1d(planes, weights, axis=-1), weights, axis=-2)
-        return blurred[..., _REACH:-_REACH, _REACH:-_REACH]
-    rows, columns = (side - 2 * _REACH for side in planes.shape[-2:])
-    planes = sum(weight * planes[..., i : i + rows, :] for i, weight in enumerate(weights))
-    return sum(weight * planes[..., i : i + columns] for i, weight in enumerate(weights))
+def _blur(xp: Any, planes: Any) -> Any:
+    """A Gaussian window without padding, as banded matrix products on short runs of each row and then each column.
+
+    On a CPU, XLA's convolution of single channels is ten times slower, and shifted slices are slow to differentiate.
+    """
+    distance = np.arange(_RUN + 2 * _REACH)[:, None] - np.arange(_RUN) - _REACH
+    band = np.exp(-0.5 * (distance / _DEVIATION) ** 2) * (np.abs(distance) <= _REACH)
+    band = (band / band.sum(axis=0)).astype(np.float32)
+    for _ in range(2):
+        *leading, length = planes.shape
+        kept = length - 2 * _REACH
+        padding = [(0, 0)] * len(leading) + [(0, -kept % _RUN + _RUN - 2 * _REACH)]
+        runs = xp.pad(planes, padding).reshape(*leading, -1, _RUN)
+        overlapping = xp.concatenate([runs[..., :-1, :], runs[..., 1:, : 2 * _REACH]], axis=-1)
+        with jax.default_matmul_precision("highest"):
+            blurred = overlapping.reshape(-1, len(band)) @ band
+        planes = blurred.reshape(*leading, -1)[..., :kept].swapaxes(-1, -2)
+    return planes
 
 
 def _halve(xp: Any, planes: Any) -> Any:

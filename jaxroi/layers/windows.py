@@ -102,9 +102,9 @@ class Windows(struct.PyTreeNode):
         regions = real = None
         if shift or tiling.has_padding:
             regions = tiling.split(jnp.broadcast_to(tiling.regions()[..., None], (batch, *tiling.padded, 1)))
-        if tiling.has_padding:
-            real = tiling.split(jnp.ones((batch, height, width, 1), bool))
-            regions = regions if bugs.stretched_labels else jnp.where(real, regions, _PADDING_REGION)
+            if tiling.has_padding:
+                real = tiling.split(jnp.ones((batch, height, width, 1), bool))
+                regions = regions if bugs.stretched_labels else jnp.where(real, regions, _PADDING_REGION)
         if labels is not None:
             rows, columns = tiling.padded if bugs.stretched_labels else (height, width)
             labels = tiling.split(resize_nearest(labels[..., None], rows, columns))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxroi.entropy import Controls, FactorizedPrior, Latents, WavefrontContext, drivers
+from jaxroi.entropy import Controls, FactorizedPrior, Gaussian, Latents, Sweep, WavefrontContext, drivers
 from jaxroi.layers import CausalAttention, Conv, ConvStack, LatentMaskAttention, TransposedConv
 from jaxroi.layers.mask_attention import Fusion, MaskPrior
 from jaxroi.models import tic
@@ -149,13 +149,15 @@ class LMAEntropy(tic.TICHyperprior):
         with jax.default_matmul_precision("highest"):
             latents = self.with_side_latents(latents, controls)
         (z_step, sweep), y = self.steps(controls), latents.y
+        assert isinstance(sweep, Sweep)
         state = {"y_hat": jnp.round(y)}
         z_prediction = drivers.predict(z_step, state, controls)
         z_symbols = jnp.round(z_prediction.distribution.residual(latents.side["z"]))
         state = drivers.absorb(z_step, state, z_prediction, z_symbols)
         with jax.default_matmul_precision("highest"):
             gaussian = sweep.predict(state, jnp.arange(y.shape[1] * y.shape[2]))
-        gaussian = gaussian.replace(mean=gaussian.mean.reshape(y.shape), scale=gaussian.scale.reshape(y.shape))
+        assert isinstance(gaussian, Gaussian)
+        gaussian = Gaussian(gaussian.mean.reshape(y.shape), gaussian.scale.reshape(y.shape))
         symbols = jnp.round(gaussian.residual(y))
         steps = (
             drivers.Coded(z_prediction, z_symbols, z_prediction.distribution.bits(z_symbols), "z"),

@@ -16,6 +16,7 @@ from jaxroi.entropy import (
     SKIP,
     ChARM,
     Controls,
+    EntropyModel,
     FactorizedPrior,
     Hyperprior,
     Latents,
@@ -214,7 +215,7 @@ class SegPICEntropy(Hyperprior):
         if config.charm:
             widths = (*config.slice_widths, channels // config.slices)
             means, scales, corrections = ([ConvStack(widths, 3) for _ in range(config.slices)] for _ in range(3))
-            self.conditional = ChARM(channels, means, scales, corrections, config.support)
+            self.conditional: EntropyModel = ChARM(channels, means, scales, corrections, config.support)
         else:
             self.conditional = MeanScale()
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from models.paper_support import parameter_count
+from models.paper_support import parameter_count, quick_jit
 
 from jaxroi.convert import import_model
 from jaxroi.entropy import SKIP, Controls, Latents, drivers
@@ -54,11 +54,11 @@ def recorded(shared, folder, case):
     return vectors, strides
 
 
-def check(module, params, case, stages, inputs, taps):
+def check(module, params, case, stages, inputs, taps, jit=quick_jit):
     """Every recorded array must be one of `inputs`, a result of `stages`, or the output of the layer in `taps`."""
     vectors, strides = case
 
-    @jax.jit
+    @jit
     def run(params, vectors):
         outputs = {}
 
@@ -150,7 +150,8 @@ def test_prompt(shared, folder):
             "x_hat": bound.synthesis(Latents(v["y_hat"]), controls.replace(importance=None)),
         }
 
-    check(*imported(shared, folder), recorded(shared, folder, "case0"), stages, ["x", "roi", "rate"], prompt_taps())
+    case = recorded(shared, folder, "case0")  # large enough to repay full optimisation
+    check(*imported(shared, folder), case, stages, ["x", "roi", "rate"], prompt_taps(), jax.jit)
 
 
 def lma_taps():
@@ -208,7 +209,7 @@ def test_lma(shared, folder):
 
 def test_lma_as_published_from_end_to_end(shared):
     (module, params), (v, _) = imported(shared, "lma_n128"), recorded(shared, "lma_n128", "case0")
-    out = jax.jit(functools.partial(module.apply, method="as_published"))({"params": params}, v["x"], lma_controls(v))
+    out = quick_jit(functools.partial(module.apply, method="as_published"))({"params": params}, v["x"], lma_controls(v))
     np.testing.assert_allclose(out.bits, v["bits"], rtol=1e-3)
     assert np.mean(out.y_hat != v["y_hat"]) < 1e-3
     assert np.abs(out.x_hat - v["x_hat"]).mean() < 1e-3
