@@ -59,7 +59,7 @@ class Setup:
 
 
 def _scaled_roi(factor: float) -> Callable[[Sample], dict[str, Any]]:
-    return lambda sample: {"roi": factor * sample.roi}
+    return lambda sample: {"roi": factor * np.asarray(sample.roi)}
 
 
 def kao_rate(setup: Setup) -> Curves:
@@ -120,17 +120,19 @@ def ahonen_factor(setup: Setup) -> Curves:
 
 def feng_structure(setup: Setup) -> Curves:
     """Feng et al., figure 6a: what groups cost when all are decoded. They come from --groups, or from --boxes."""
-    if setup.args.groups:
-        maps = {path.stem: path for path in find_images(setup.args.groups)}
-
-        def groups(sample: Sample) -> Any:
-            if sample.path.stem not in maps:
-                raise InputError(f"{setup.args.groups} has no label map for {sample.path.name}")
-            return maps[sample.path.stem]
-
-    else:
-        groups = _object_groups(setup)
+    groups = _stored_groups(setup.args.groups) if setup.args.groups else _object_groups(setup)
     return {"one stream": setup.curve(), "groups": setup.curve(per_image=lambda sample: {"groups": groups(sample)})}
+
+
+def _stored_groups(folder: str) -> Callable[[Sample], Any]:
+    maps = {path.stem: path for path in find_images(folder)}
+
+    def find(sample: Sample) -> Path:
+        if sample.path.stem not in maps:
+            raise InputError(f"{folder} has no label map for {sample.path.name}")
+        return maps[sample.path.stem]
+
+    return find
 
 
 def _object_groups(setup: Setup) -> Callable[[Sample], np.ndarray]:
@@ -146,7 +148,7 @@ def feng_selective(setup: Setup) -> Curves:
 
     def selected(sample: Sample) -> dict[str, Any]:
         groups = groups_of(sample)
-        return {"groups": groups, "keep": np.unique(groups[sample.roi > 0]).tolist()}
+        return {"groups": groups, "keep": np.unique(groups[np.asarray(sample.roi) > 0]).tolist()}
 
     return {"whole file": setup.curve(), "selected groups": setup.curve(per_image=selected)}
 

@@ -68,8 +68,8 @@ def _draw_published(axes: Axes, published: Mapping[str, PublishedCurve]) -> None
     low, high = axes.get_ylim()
     for index, (name, curve) in enumerate(published.items()):
         rates, values = np.array(curve.points).T
-        style = {"color": colormaps["tab20b"](2 * index % 20), "linestyle": _DASHES[index % 3], "linewidth": 1}
-        axes.plot(rates, values, label=f"{name} (published)", **style)
+        colour = colormaps["tab20b"](2 * index % 20)
+        axes.plot(rates, values, color=colour, linestyle=_DASHES[index % 3], linewidth=1, label=f"{name} (published)")
         low, high = min(low, values[0]), max(high, float(np.interp(last, rates, values)))
     axes.set(xlim=(0, last), ylim=(low, high))
 

@@ -134,7 +134,7 @@ class Truth:
 
 
 def _plain(entry: Mapping[str, Any], image: Mapping[str, Any]) -> Prediction:
-    plain = {"category_id": int(entry["category_id"]), "score": _finite(entry["score"], "score", 1)[0]}
+    plain: Prediction = {"category_id": int(entry["category_id"]), "score": _finite(entry["score"], "score", 1)[0]}
     if "bbox" in entry:
         plain["bbox"] = _finite(entry["bbox"], "bbox", 4)
     if "keypoints" in entry:

@@ -18,10 +18,8 @@ SMALLEST_SIDE = 2 * _REACH * 2 ** (len(_EXPONENTS) - 1) + 1
 """The window must fit the coarsest of the five scales."""
 
 
-def ms_ssim(
-    x: Float[Array | np.ndarray, "*batch H W channels"], y: Float[Array | np.ndarray, "*batch H W channels"]
-) -> Float[Array | np.ndarray, "*batch"]:
-    """For images from 0 to 1, the mean over channels; 1 if they are equal. It works under jit, grad and vmap.
+def ms_ssim(x: Array | np.ndarray, y: Array | np.ndarray) -> Float[Array | np.ndarray, "*batch"]:
+    """For `*batch H W C` floats from 0 to 1, the mean over channels; 1 if equal. It works under jit, grad and vmap.
 
     Sides must be `SMALLEST_SIDE`, 161 pixels, or more. An odd side repeats its last pixel before it is halved.
     Two NumPy arrays stay in NumPy, so that a folder of many sizes compiles nothing.

@@ -2,9 +2,9 @@ import math
 import sys
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from models.paper_support import quick_jit
 from skimage.metrics import peak_signal_noise_ratio
 
 import jaxroi
@@ -44,8 +44,7 @@ def test_ms_ssim_matches_values_recorded_from_outside_implementations(photo):
 def test_ms_ssim_is_a_loss_with_a_true_and_finite_gradient(photo):
     x = np.stack([photo[100:261, 100:262, :1] / np.float32(255)] * 2)
     y = np.stack([np.round(x[0] * 6) / 6, 1 - x[0]])
-    values, pull_back = jax.vjp(jax.jit(lambda y: ms_ssim(jnp.asarray(x), y)), y)
-    (gradient,) = pull_back(jnp.ones(2))
+    values, gradient = quick_jit(jax.vmap(jax.value_and_grad(ms_ssim, argnums=1)))(x, y)
     np.testing.assert_allclose(values, ms_ssim(x, y), atol=1e-5)
     assert np.isfinite(gradient).all()
     step = 0.02 * (x - y)[0]

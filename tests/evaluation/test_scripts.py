@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import jaxroi
 
@@ -56,6 +57,14 @@ def test_selected_groups_decode_as_in_the_whole_structured_file(experiment):
     assert experiment("feng-selective")[1]["roi_psnr"] == grouped["roi_psnr"]
 
 
+def test_groups_from_a_folder_of_label_maps(experiment, tmp_path):
+    (tmp_path / "maps").mkdir()
+    labels = np.zeros((112, 128), np.uint8)
+    labels[32:96, 32:96] = 1
+    Image.fromarray(labels).save(tmp_path / "maps/a.png")
+    assert experiment(f"feng-structure --groups {tmp_path / 'maps'}") == experiment("feng-structure")
+
+
 def test_eta_thresholds_masks_for_the_images_own_categories(experiment, monkeypatch):
     def roi(picture, prompts, threshold):
         assert prompts == ["person"]
@@ -87,3 +96,11 @@ def test_machines_codes_with_the_detectors_confident_boxes(images, annotations, 
     assert factor["qf"] == 2.53
     assert plain["bpp"] > max(boxes["bpp"], factor["bpp"])
     assert plain["box_map_low"] == pytest.approx(100)
+
+
+def test_liu_grid_changes_the_grid_and_keeps_the_weights():
+    model = jaxroi.Codec(jaxroi.models.SegPIC(jaxroi.models.SegPICConfig.preset("small")), {"weight": np.ones(1)})
+    setup = SimpleNamespace(models=[model], curve=lambda models: models)
+    curves = runpy.run_path(str(SCRIPTS / "papers.py"))["liu_grid"](setup)
+    assert {name: own.module.config.grid for name, (own,) in curves.items()} == {"2×2": 2, "4×4": 4, "8×8": 8}
+    assert all(own.params == model.params for (own,) in curves.values())
