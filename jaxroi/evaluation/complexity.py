@@ -30,7 +30,7 @@ def kmac_per_pixel(codec: Codec, size: tuple[int, int] = (512, 768)) -> Complexi
     """
     if len(size) != 2 or not all(isinstance(side, numbers.Integral) and side > 0 for side in size):
         raise InputError(f"size must be a height and a width in pixels, not {size!r}")
-    module = codec.module.for_files()
+    module = codec.module
     coded = Canvas.fit(size, module.traits).coded
     controls = jax.eval_shape(lambda: Controls.plain(1, *coded))
 
