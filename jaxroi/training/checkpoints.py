@@ -7,21 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import orbax.checkpoint as ocp
 
 from jaxroi.errors import ModelError
 from jaxroi.models import CodecModule
 from jaxroi.pipeline.folders import build_module, family_of
+from jaxroi.pipeline.parameters import parameter_shapes
 from jaxroi.training.step import TrainState
 
 CHECKPOINT_FORMAT = 1
 _SUBFOLDER = "checkpoints"
-
-
-def parameter_shapes(module: CodecModule) -> dict[str, Any]:
-    side = module.traits.alignment
-    return jax.eval_shape(lambda: module.init(jax.random.key(0), jnp.zeros((1, side, side, 3)))["params"])
 
 
 def _progress(state: TrainState) -> dict[str, Any]:

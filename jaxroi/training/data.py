@@ -108,6 +108,7 @@ def batches(images: ImageFolder, indexes: Sequence[int], stage: Stage, seed: int
         if random.random() < stage.roi_share:
             # At the same file size, an ROI goes with a higher quality.
             importance, quality = random_objects(random, stage.crop), quality**0.6
+        quality = stage.qualities[0] + quality * (stage.qualities[1] - stage.qualities[0])
         if random.random() < stage.groups_share:
             groups = random_groups(random, stage.crop)
         return Batch(_random_crop(images[index], stage, random), np.array(quality, np.float32), importance, groups)

@@ -20,6 +20,7 @@ from jaxroi.files import PathLike, write_atomically
 from jaxroi.loading import load
 from jaxroi.models import CodecModule
 from jaxroi.pipeline.folders import build_module, family_of
+from jaxroi.pipeline.parameters import check_shapes, parameter_shapes
 from jaxroi.training import data as pipeline
 from jaxroi.training.checkpoints import Checkpoints
 from jaxroi.training.recipe import Recipe
@@ -88,7 +89,9 @@ def _first_model(recipe: Recipe) -> tuple[CodecModule, dict[str, Any]]:
         codec = load(recipe.init)
         if family_of(codec.module) != recipe.family:
             raise TrainingError(f"init is a {family_of(codec.module)} model, but the recipe is for {recipe.family}")
-        return build_module(recipe.family, dataclasses.asdict(codec.module.config) | recipe.model), codec.params
+        module = build_module(recipe.family, dataclasses.asdict(codec.module.config) | recipe.model)
+        check_shapes(codec.params, parameter_shapes(module))
+        return module, codec.params
     module = build_module(recipe.family, recipe.model)
     side = module.traits.alignment
     # This generator compiles many times faster than the default, once for each parameter.

@@ -26,6 +26,7 @@ class Stage:
         frozen: Patterns, such as "analysis/*", of the parameters to leave unchanged.
         quantisation: "round" trains on the rate that files have. It suits a frozen analysis.
         lambdas: The weight of 255²·MSE against bits per pixel at quality 0 and 1. Equal for a fixed rate.
+        qualities: The range from which each sample's quality is drawn.
         rate_balance: Each sample's loss is weighted by λ to minus this power, so that high rates do not dominate.
         roi_share, groups_share: The share of samples with a random importance map, and with a random group map.
         dtype: What the networks compute in during this stage. The saved model is unaffected.
@@ -45,6 +46,7 @@ class Stage:
     frozen: tuple[str, ...] = ()
     quantisation: Literal["noise", "round"] = "noise"
     lambdas: tuple[float, ...] = (0.013, 0.013)
+    qualities: tuple[float, ...] = (0.0, 1.0)
     rate_balance: float = 0.0
     roi_share: float = 0.0
     groups_share: float = 0.0
@@ -55,6 +57,8 @@ class Stage:
         for name in ("smallest_scale", "decay", "roi_share", "groups_share"):
             if getattr(self, name) > 1:
                 raise InputError(f"{name} must be at most 1, not {getattr(self, name)}")
+        if len(self.qualities) != 2 or max(self.qualities) > 1:
+            raise InputError(f"qualities must be two numbers from 0 to 1, not {list(self.qualities)}")
         if len(self.lambdas) != 2 or min(self.lambdas) <= 0:
             raise InputError(f"lambdas must be two positive numbers, not {list(self.lambdas)}")
 

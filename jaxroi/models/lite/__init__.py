@@ -33,7 +33,7 @@ class Lite(CodecModule):
         self.synthesis = LiteSynthesis(self.config)
 
     @nn.nowrap
-    def for_files(self) -> "Lite":
+    def for_files(self, grouped: bool) -> "Lite":
         return Lite(replace(self.config, entropy_dtype="float32"))
 
     def latent_divisor(self, controls: Controls) -> Float[Array, "1 1 1 1"]:

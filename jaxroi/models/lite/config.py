@@ -17,6 +17,8 @@ SYNTHESIS_PATCHES = (16, 8, 4)
 
 _STEP_AT_UNIT_LAMBDA = 1.3 * math.sqrt(18 / math.log(2)) / 255
 """High-rate theory's best step for an orthonormal transform, times the gain of the lapped one."""
+_COARSEST_STEP = 8.0
+"""Next to nothing is sent at this step, and the networks' own errors grow with it."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,8 @@ class LiteConfig(Config):
     synthesis_depths: tuple[int, ...] = (2, 2, 2)
     slices: tuple[int, ...] = (12, 36, 92, 200, 384)
     state_width: int = 128
-    lowest_lambda: float = 0.0008
-    highest_lambda: float = 0.32
+    lowest_lambda: float = 0.00015
+    highest_lambda: float = 0.6
     entropy_dtype: Literal["float32", "bfloat16"] = "float32"
 
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
@@ -61,9 +63,10 @@ class LiteConfig(Config):
         """The quantisation step for each position's λ."""
         low, high = math.log(self.lowest_lambda), math.log(self.highest_lambda)
         log_lambda = low + (high - low) * controls.quality[:, None, None] - controls.levels * (math.log(2) / 2)
-        return (_STEP_AT_UNIT_LAMBDA * jnp.exp(-log_lambda / 2) * controls.factor)[..., None]
+        step = _STEP_AT_UNIT_LAMBDA * jnp.exp(-log_lambda / 2) * controls.factor
+        return jnp.minimum(step, _COARSEST_STEP)[..., None]
 
 
 def coarseness(step: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The step as the networks see it: about -1 to 1 without an ROI, and capped where training stops."""
-    return jnp.minimum(jnp.log(step / 0.2) / 1.5, 3.0)
+    """The step as the networks see it: about -1 to 1.5 without an ROI."""
+    return jnp.log(step / 0.2) / 1.5

@@ -24,6 +24,7 @@ _COLOURS = 3
 _DIAGONAL = ((-1, -1), (-1, 1), (1, -1), (1, 1))
 _AXIAL = ((-1, 0), (0, -1), (0, 1), (1, 0))
 _COLOUR_PASSES = ((4, _AXIAL), (2, _DIAGONAL), (2, _AXIAL), (1, _DIAGONAL), (1, _AXIAL))
+_COARSE_STEP = 0.7
 _LINEARLY_PREDICTED = 36
 """Up to this channel, means also have a linear term in the neighbours' lowest channels, which keeps their range."""
 
@@ -138,10 +139,12 @@ class LiteEntropy(EntropyModel):
             if detail < 0:
                 predictor = self.colours[index]
                 known = same_group(controls.groups, predictor.offsets) & (index > 0)
-                mean, log_scale = predictor(state["colours"], known, step)
-            else:
-                lowest = _lowest_around(state, present) if own.last <= _LINEARLY_PREDICTED else None
-                mean, log_scale = self.slices[detail](state["hidden"], lowest, step)
+                # Where all else is erased, a few more bits for the mean colours avoid patches of false tint.
+                finer = jnp.minimum(step, jnp.sqrt(_COARSE_STEP * step))
+                mean, log_scale = predictor(state["colours"], known, finer)
+                return Logistic(mean * finer, jnp.exp(log_scale), step=finer)
+            lowest = _lowest_around(state, present) if own.last <= _LINEARLY_PREDICTED else None
+            mean, log_scale = self.slices[detail](state["hidden"], lowest, step)
             return Logistic(mean * step, jnp.exp(log_scale), step=step)
 
         def update(index: int, state: State, value: Array) -> State:
