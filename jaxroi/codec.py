@@ -24,6 +24,7 @@ from jaxroi.models import CodecModule, Output
 from jaxroi.pipeline import folders, parts, programs, symbols, tensors
 from jaxroi.pipeline.canvas import Canvas, crop_to, latent_size
 from jaxroi.pipeline.codebook import Codebook, build_codebook
+from jaxroi.pipeline.parameters import check_shapes, parameter_shapes
 from jaxroi.pipeline.parts import Keys
 from jaxroi.pipeline.settings import Settings, checked_number, choose_settings
 from jaxroi.pipeline.sizing import fit_size
@@ -83,15 +84,9 @@ class Codec:
         copy = dataclasses.replace(self, **changes)
         if "module" in changes:
             return copy
-        old, new = (
-            {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree_util.tree_leaves_with_path(params)}
-            for params in (self.params, copy.params)
-        )
-        for name in sorted(old | new):
-            was, now = (leaves[name].shape if name in leaves else "nothing" for leaves in (old, new))
-            if was != now:
-                raise ModelError(f"the parameter {name} must be {was}, not {now}")
-        if "_codebook" in vars(self) and all(old[name] is new[name] for name in old):
+        check_shapes(copy.params, self.params)
+        leaves = zip(jax.tree.leaves(self.params), jax.tree.leaves(copy.params), strict=True)
+        if "_codebook" in vars(self) and all(old is new for old, new in leaves):
             copy._keep_tables(self._codebook)
         return copy
 
@@ -170,7 +165,7 @@ class Codec:
             shuffle: Keys for Feng et al.'s shuffle. It reproduces the paper, and is no protection.
             margin: The relative error in the decoder's predicted scales that the file must survive.
         """
-        picture, module = read_image(image, max_pixels=max_pixels), self.module.for_files()
+        picture, module = read_image(image, max_pixels=max_pixels), self.module.for_files(groups is not None)
         (height, width), traits = picture.size, module.traits
         bitstream.check_size(width, height, max_pixels)
         most_bytes = _size_target(quality, bpp, max_bytes, height * width)
@@ -265,7 +260,7 @@ class Codec:
         self, data: bytes, groups: Iterable[int] | None, keys: Keys | None, salvage: bool, max_pixels: int
     ) -> tuple[np.ndarray, Header, tuple[int, ...], Array | None]:
         container = bitstream.unpack(as_bytes(data), max_pixels=max_pixels, salvage=salvage)
-        header, module = container.header, self.module.for_files()
+        header, module = container.header, self.module.for_files(container.header.groups is not None)
         if header.fingerprint != self.fingerprint:
             needed, own = (weights.name_of(mark) or mark.hex() for mark in (header.fingerprint, self.fingerprint))
             raise ModelError(f"wrong model: the file was written by model {needed}, and this is model {own}")
@@ -292,7 +287,9 @@ class Codec:
 
     @cached_property
     def _codebook(self) -> Codebook:
-        return build_codebook(self.module.for_files(), self.params)
+        # The encoder never runs the synthesis, so unfit weights would otherwise write a file that nothing reads.
+        check_shapes(self.params, parameter_shapes(self.module))
+        return build_codebook(self.module, self.params)
 
     def _keep_tables(self, codebook: Codebook) -> "Codec":
         """Use stored tables: another machine might round them differently."""

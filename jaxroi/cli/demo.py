@@ -31,13 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace the files of an earlier demo")
 
 
-def _psnr(error: np.ndarray) -> float:
-    return float(10 * np.log10(255**2 / np.mean(np.square(error))))
-
-
 def run(args: argparse.Namespace) -> None:
     from matplotlib import cbook
 
+    from jaxroi.evaluation import psnr
     from jaxroi.images import read_image
     from jaxroi.inspection import info
     from jaxroi.loading import load
@@ -59,8 +56,9 @@ def run(args: argparse.Namespace) -> None:
         image, most_bytes = codec.decompress((folder / name).read_bytes()), len(data)
         x, batched = photo[None] / np.float32(255), None if roi is None else roi[None]
         bits = codec.forward(x, quality=info(data).quality, roi=batched, background=background).bit_map[0]
-        error = image.astype(float) - photo
-        results.append(_Result(title, len(data), image, np.asarray(bits) / 256, _psnr(error), _psnr(error[face > 0])))
+        results.append(
+            _Result(title, len(data), image, np.asarray(bits) / 256, psnr(photo, image), psnr(photo, image, face > 0))
+        )
     print(f"\n{'':16}{'bytes':>7}{'PSNR':>11}{'ROI PSNR':>11}")
     for result in results:
         print(f"{result.title:16}{result.size:7}{result.psnr:8.2f} dB{result.roi_psnr:8.2f} dB")

@@ -81,8 +81,8 @@ class CodecModule(nn.Module):
         )
 
     @nn.nowrap
-    def for_files(self) -> "CodecModule":
-        """The variant of this model that writes and reads files, should some setting be unfit for them."""
+    def for_files(self, grouped: bool) -> "CodecModule":
+        """This model without any setting that would break a file's promises. `grouped`: it has a group map."""
         return self
 
     def analyse(self, x: Float[Array, "batch H W 3"], controls: Controls, train: bool = False) -> Latents:

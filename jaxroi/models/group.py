@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import flax.linen as nn
@@ -29,7 +29,7 @@ class GroupConfig(Config):
         charm: Predict y in `slices` slices by networks of width `slice_hidden`, and not from the hyperprior alone.
         independent: Off, the transforms ignore the groups: the paper's ablation.
         label_collisions, stretched_labels: The authors' bugs (see `MaskBugs`), on in imported models. Either can make
-            a group's pixels depend on its neighbours.
+            a group's pixels depend on its neighbours, so files with a group map go without them.
     """
 
     widths: tuple[int, ...] = (128, 192, 256)
@@ -146,3 +146,8 @@ class Group(CodecModule):
     @property
     def traits(self) -> Traits:
         return Traits(groups=self.config.independent)
+
+    @nn.nowrap
+    def for_files(self, grouped: bool) -> "Group":
+        """The authors' mask bugs leak between groups, and a file's groups must decode alone."""
+        return Group(replace(self.config, label_collisions=False, stretched_labels=False)) if grouped else self

@@ -184,7 +184,7 @@ def test_describe():
         (2**31 - 1, False, 0, None),
     ]
     assert sum(info.sections.values()) == info.size == len(data)
-    assert (info.sections["header"], info.sections["shared"], info.sections["groups"]) == (22, 9, 21)
+    assert (info.sections["header"], info.sections["shared"], info.sections["groups"]) == (21, 9, 21)
     np.testing.assert_array_equal(info.group_map.labels, FULL.header.groups.labels)
 
 

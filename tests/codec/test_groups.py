@@ -56,7 +56,8 @@ def test_an_object_keeps_every_block_that_it_touches(lite, face):
     assert jaxroi.info(data).group_map.block == 32
     assert decoded.absent == (0,)
     assert decoded.present[roi > 0].all()
-    assert decoded.present.sum() == 32 * 32 * 11
+    touched = {(row // 32, column // 32) for row, column in np.argwhere(roi)}
+    assert decoded.present.sum() == 32 * 32 * len(touched)
 
 
 @pytest.mark.filterwarnings("ignore::jaxroi.JaxroiWarning")

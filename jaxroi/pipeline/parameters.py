@@ -1,0 +1,28 @@
+"""Whether parameters fit a module."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+from flax import traverse_util
+
+from jaxroi.errors import ModelError
+from jaxroi.models.base import CodecModule
+from jaxroi.pipeline.programs import Params
+
+
+@lru_cache(maxsize=16)
+def parameter_shapes(module: CodecModule) -> Params:
+    side = module.traits.alignment
+    return jax.eval_shape(lambda: module.init(jax.random.key(0), jnp.zeros((1, side, side, 3)))["params"])
+
+
+def check_shapes(params: Params, expected: Params) -> None:
+    given, wanted = (traverse_util.flatten_dict(tree, sep="/") for tree in (params, expected))
+    for name in sorted(given | wanted):
+        if name not in wanted:
+            raise ModelError(f"the model has no parameter {name}")
+        if name not in given:
+            raise ModelError(f"the parameter {name} is missing")
+        if given[name].shape != wanted[name].shape:
+            raise ModelError(f"the parameter {name} must have shape {wanted[name].shape}, not {given[name].shape}")
