@@ -1,0 +1,185 @@
+"""Measure a lite model from real files: rate and distortion, groups, ROI gain, size targets and portability.
+
+python eval/lite.py DATA -o eval/results/lite-1.json
+
+DATA holds kodak/, kodak-groups/ and coco/ (val2017/ and annotations/instances_val2017.json).
+"""
+
+import argparse
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int, UInt8
+from PIL import Image
+from tqdm import tqdm
+
+import jaxroi
+from jaxroi.evaluation import bd_rate, psnr, published_curves
+from jaxroi.files import write_atomically
+from jaxroi.images import find_images, read_image
+from jaxroi.regions import groups_from_instances, read_annotations, read_labels, resolve_roi
+
+Pixels = UInt8[np.ndarray, "H W 3"]
+Labels = Int[np.ndarray, "H W"]
+QUALITIES = np.linspace(0, 1, 9).tolist()
+BACKGROUNDS = (0.01, 0.03, 0.1, 0.3, 1.0)
+
+
+def kodak(data: Path) -> list[Pixels]:
+    return [read_image(path).rgb for path in find_images(data / "kodak")]
+
+
+def coco(data: Path, category: str | None = None) -> Iterator[tuple[Pixels, list[Any]]]:
+    """Each image that has such objects, with them."""
+    annotations = read_annotations(data / "coco/annotations/instances_val2017.json", categories=category, batch=True)
+    listed = {
+        entry["file_name"]
+        for entry in json.loads((data / "coco/annotations/instances_val2017.json").read_bytes())["images"]
+    }
+    for path in tqdm([path for path in find_images(data / "coco/val2017") if path.name in listed], disable=None):
+        picture = read_image(path)
+        with warnings.catch_warnings(action="ignore", category=jaxroi.JaxroiWarning):
+            instances = annotations.instances(path, picture.size)
+        if instances:
+            yield picture.rgb, instances
+
+
+def point(image: Pixels, file: bytes, decoded: Pixels) -> tuple[float, float]:
+    return 24 * len(file) / image.size, psnr(image, decoded)
+
+
+def measure(
+    codec: jaxroi.Codec, images: list[Pixels], qualities: list[float], maps: list[Labels] | None = None
+) -> Float[np.ndarray, "qualities images 2"]:
+    def one(index: int, quality: float) -> tuple[float, float]:
+        file = codec.compress(images[index], quality=quality, groups=None if maps is None else maps[index])
+        return point(images[index], file, codec.decompress(file))
+
+    return np.array(
+        [[one(index, quality) for index in range(len(images))] for quality in tqdm(qualities, disable=None)]
+    )
+
+
+def avif(image: Pixels, quality: int) -> tuple[float, float]:
+    file = io.BytesIO()
+    Image.fromarray(image).save(file, "avif", quality=quality, subsampling="4:4:4")
+    return point(image, file.getvalue(), np.asarray(Image.open(file)))
+
+
+def rate_distortion(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
+    images = kodak(data)
+    points = measure(codec, images, QUALITIES)
+    curve = points.mean(axis=1)
+    others = {name: published_curves()[name].points for name in ("jpeg", "webp", "bpg444", "vtm")}
+    others["pillow-avif"] = np.mean([[avif(image, q) for image in images] for q in (10, 25, 40, 55, 70, 85)], axis=1)
+    return {
+        "curve": [{"quality": q, "bpp": bpp, "psnr": db} for q, (bpp, db) in zip(QUALITIES, curve, strict=True)],
+        "pillow_avif": others["pillow-avif"].tolist(),
+        "monotonic_on_every_image": bool((np.diff(points, axis=0) > 0).all()),
+        "bd_rate_percent": {name: bd_rate(other, curve) for name, other in others.items()},
+    }
+
+
+def fidelity(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
+    """Files against `forward`, and what the portability margin costs."""
+    results = {}
+    for quality in (0.0, 0.5, 1.0):
+        excess, levels, margin = [], [], []
+        for image in tqdm(kodak(data), disable=None):
+            file, out = codec.compress(image, quality=quality), codec.forward(image[None] / 255, quality=quality)
+            two_checksums = 8
+            excess.append(100 * (8 * (jaxroi.info(file).sections["groups"] - two_checksums) / float(out.bits[0]) - 1))
+            levels.append(np.abs(np.rint(255 * np.asarray(out.x_hat[0])) - codec.decompress(file)).max())
+            margin.append(100 * (1 - len(codec.compress(image, quality=quality, margin=0)) / len(file)))
+        results[f"quality {quality}"] = {
+            "payload_over_estimate_percent": spread(excess),
+            "largest_pixel_difference": int(max(levels)),
+            "margin_cost_percent": spread(margin),
+        }
+    return results
+
+
+def five_largest(labels: Labels) -> Labels:
+    """The background and the four largest groups."""
+    values, counts = np.unique(labels[labels > 0], return_counts=True)
+    return np.where(np.isin(labels, values[np.argsort(-counts, kind="stable")[:4]]), labels, 0)
+
+
+def group_cost(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
+    images, qualities = kodak(data), QUALITIES[::2]
+    paths = find_images(data / "kodak-groups")
+    published = [read_labels(path, image.shape[:2]) for path, image in zip(paths, images, strict=True)]
+    plain, results = measure(codec, images, qualities).mean(axis=1), {}
+    for name, maps in (("five groups", [five_largest(one) for one in published]), ("published maps", published)):
+        curve = measure(codec, images, qualities, maps).mean(axis=1)
+        results[name] = {
+            "qualities": qualities,
+            "extra_bytes_percent": (100 * (curve[:, 0] / plain[:, 0] - 1)).tolist(),
+            "psnr_change": (curve[:, 1] - plain[:, 1]).tolist(),
+            "bd_rate_percent": bd_rate(plain, curve),
+        }
+    return results
+
+
+def roi_gain(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
+    """At 0.4 bpp, on the images whose objects cover 5 to 40%."""
+    inside, outside, filled = [], [], []
+    for image, instances in coco(data):
+        roi = resolve_roi(instances, image)
+        if 0.05 <= roi.mean() <= 0.4:
+            files = [codec.compress(image, bpp=0.4, roi=roi, background=background) for background in BACKGROUNDS]
+            decoded = [codec.decompress(file) for file in files]
+            inside.append([psnr(image, one, roi > 0) for one in decoded])
+            outside.append([psnr(image, one, roi == 0) for one in decoded])
+            filled += [100 * 24 * len(file) / image.size / 0.4 for file in files]
+    gains = np.array(inside)[:, 0] - np.array(inside)[:, -1]
+    return {
+        "images": len(inside),
+        "backgrounds": BACKGROUNDS,
+        "roi_psnr": np.mean(inside, axis=0).tolist(),
+        "background_psnr": np.mean(outside, axis=0).tolist(),
+        "gain_at_0.01": spread(gains.tolist()),
+        "images_with_monotonic_background": int((np.diff(outside, axis=1) > 0).all(axis=1).sum()),
+        "percent_of_size_target": spread(filled),
+        "share_within_3_percent": float(np.mean(np.array(filled) >= 97)),
+    }
+
+
+def people_only(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
+    """At quality 0.5, with the people of an image as one group."""
+    rows = []
+    for image, people in coco(data, "person"):
+        labels = np.minimum(groups_from_instances(people, image.shape[:2]), 1)
+        file = codec.compress(image, groups=labels)
+        rows.append((len(codec.compress(image)), len(file), len(jaxroi.extract(file, [1])), labels.mean()))
+    names = ("bytes_without_groups", "bytes_whole", "bytes_people_only", "share_of_pixels")
+    return {"images": len(rows), **dict(zip(names, np.mean(rows, axis=0).tolist(), strict=True))}
+
+
+def spread(values: list[float]) -> dict[str, float]:
+    return {"least": min(values), "mean": float(np.mean(values)), "most": max(values)}
+
+
+PARTS: dict[str, Callable[[jaxroi.Codec, Path], dict[str, Any]]] = {
+    part.__name__: part for part in (rate_distortion, fidelity, group_cost, roi_gain, people_only)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--model", default="default")
+    parser.add_argument("--only", action="append", choices=PARTS)
+    parser.add_argument("-o", "--output", type=Path)
+    args = parser.parse_args()
+    model = jaxroi.load(args.model)
+    report: dict[str, Any] = {"fingerprint": model.fingerprint.hex()}
+    for name in args.only or PARTS:
+        report[name] = json.loads(json.dumps(PARTS[name](model, args.data)), parse_float=lambda x: round(float(x), 4))
+        print(name, json.dumps(report[name]), flush=True)
+    if args.output:
+        write_atomically(args.output, json.dumps(report, indent=1).encode() + b"\n")
