@@ -128,7 +128,7 @@ class Codec:
             x_hat=canvas.synthesise(self.module, self.params, encoded.decoded, controls, finish=jnp.asarray),
             y=crop_to(latents.y, grid),
             y_hat=crop_to(encoded.decoded.y, grid),
-            bits=sum(encoded.bits_by_latent.values()),
+            bits=encoded.bits,
             bit_map=crop_to(encoded.bit_map, grid),
             bits_by_latent=encoded.bits_by_latent,
             auxiliary_loss=encoded.auxiliary_loss,

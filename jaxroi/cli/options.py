@@ -53,7 +53,7 @@ def keep_compiled_programs() -> None:
     """Turn on JAX's cache on disk, unless the user has set it up. Call it before JAX compiles anything."""
     import jax
 
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "jaxroi")
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -14,6 +14,7 @@ from jaxroi.errors import InputError, JaxroiWarning
 from jaxroi.files import PathLike
 from jaxroi.images import Picture, find_images, read_image
 from jaxroi.regions import Annotations, read_annotations, resolve_roi
+from jaxroi.regions.coco import UnlistedImageError
 
 Finder = Callable[[Path, Picture], Any]
 
@@ -84,9 +85,7 @@ def read_sample(path: Path, find_roi: Finder | None) -> Sample | None:
         return Sample(path, picture, None)
     try:
         regions = find_roi(path, picture)
-    except InputError as error:
-        if "does not list the image" not in str(error):
-            raise
+    except UnlistedImageError:
         return None
     return None if regions is None else Sample(path, picture, as_roi(regions, picture))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -18,15 +18,16 @@ TILE = 1536
 
 Size = tuple[int, int]
 Window = tuple[slice, slice]
+Grid = TypeVar("Grid", bound=AnyArray)
 
 
 def round_up(length: int, multiple: int) -> int:
     return -(-length // multiple) * multiple
 
 
-def pad_to(array: AnyArray, size: Size, fill: int | None = None) -> AnyArray:
+def pad_to(array: AnyArray, size: Size, fill: int | None = None) -> Any:
     """Pad axes 1 and 2 at their ends, with `fill` or else by repeating the edge."""
-    if array.shape[1:3] == size:
+    if size_of(array) == size:
         return array
     widths = [(0, 0), (0, size[0] - array.shape[1]), (0, size[1] - array.shape[2])] + [(0, 0)] * (array.ndim - 3)
     xp = namespace(array)
@@ -68,8 +69,8 @@ class Canvas:
         params: programs.Params,
         decoded: Latents,
         controls: Controls,
-        finish: Callable[[Array], AnyArray],
-    ) -> AnyArray:
+        finish: Callable[[Array], Grid],
+    ) -> Grid:
         """The image at its true size. `finish` converts each tile, so that the whole need never be float."""
 
         def run(window: Window) -> AnyArray:
@@ -94,8 +95,12 @@ class Canvas:
         return _join([_join([kept(row, column) for column in columns], axis=2) for row in rows], axis=1)
 
 
-def crop_to(array: AnyArray, size: Size) -> AnyArray:
-    return array if array.shape[1:3] == size else array[:, : size[0], : size[1]]
+def crop_to(array: Grid, size: Size) -> Grid:
+    return array if size_of(array) == size else cast(Grid, array[:, : size[0], : size[1]])
+
+
+def size_of(array: AnyArray) -> Size:
+    return array.shape[1], array.shape[2]
 
 
 def latent_size(size: Size) -> Size:

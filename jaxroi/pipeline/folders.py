@@ -5,7 +5,7 @@ import hashlib
 import json
 import shutil
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import safetensors.numpy
@@ -31,7 +31,7 @@ def family_of(module: CodecModule) -> str | None:
 def build_module(family: str, fields: dict[str, Any]) -> CodecModule:
     if family not in FAMILIES:
         raise ModelError(f"unknown family {family!r}; choose from {', '.join(FAMILIES)}")
-    config, module = FAMILIES[family]
+    config, module = cast(tuple[Any, Any], FAMILIES[family])
     if unknown := sorted(set(fields) - {field.name for field in dataclasses.fields(config)}):
         raise ModelError(f"{config.__name__} has no setting {unknown[0]!r}")
     return module(config(**fields))

@@ -34,6 +34,7 @@ class Encoded(struct.PyTreeNode):
 
     decoded: Latents
     steps: tuple[tuple[Lookup, Array], ...]
+    bits: Array
     bit_map: Array
     bits_by_latent: dict[str, Array]
     auxiliary_loss: Array
@@ -102,10 +103,15 @@ def encode(module: CodecModule, latents: Latents, controls: Controls) -> Encoded
     for coded in coding.steps:
         outcome = _lookup(coded.prediction), coded.symbols.astype(jnp.int32)
         steps.append(outcome if coded.swept else jax.tree.map(lambda leaf: leaf[None], outcome))
-    bit_map = coding.bit_map()
-    finite = jnp.isfinite(bit_map).all() & jnp.isfinite(coding.decoded.y).all()
+    bit_map, by_latent = coding.bit_map(), coding.bits_by_latent()
     return Encoded(
-        coding.decoded, tuple(steps), bit_map, coding.bits_by_latent(), module.entropy.auxiliary_loss(), finite
+        decoded=coding.decoded,
+        steps=tuple(steps),
+        bits=bit_map.sum(axis=(1, 2)),
+        bit_map=bit_map,
+        bits_by_latent=by_latent,
+        auxiliary_loss=module.entropy.auxiliary_loss(),
+        finite=jnp.isfinite(bit_map).all() & jnp.isfinite(coding.decoded.y).all(),
     )
 
 

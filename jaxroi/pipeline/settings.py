@@ -15,7 +15,7 @@ from jaxroi.entropy import LATENT_STRIDE, SKIP, Controls
 from jaxroi.errors import InputError, JaxroiWarning
 from jaxroi.models.base import Traits
 from jaxroi.models.importance import AnyArray, block_means, importance_levels, namespace
-from jaxroi.pipeline.canvas import Canvas, Size, crop_to, latent_size, pad_to, round_up
+from jaxroi.pipeline.canvas import Canvas, Size, latent_size, pad_to, round_up, size_of
 from jaxroi.regions import block_groups, read_labels
 
 DEFAULT_QUALITY = 0.5
@@ -78,7 +78,7 @@ class Settings:
         if self.factor_index is not None and self.spared is not None:
             coarse = 1 + np.float32(FACTOR_STEP) * self.factor_index[:, None, None].astype(np.float32)
             factor = namespace(coarse, self.spared).where(self.spared, np.float32(1), coarse)
-        quality = np.full(self.batch, DEFAULT_QUALITY * QUALITY_STEPS) if self.quality is None else self.quality
+        quality: Any = np.full(self.batch, DEFAULT_QUALITY * QUALITY_STEPS) if self.quality is None else self.quality
         return Controls(
             quality=quality.astype(np.float32) / np.float32(QUALITY_STEPS),
             groups=pad_to(zeros if self.groups is None else pad_to(self.groups, coded), compiled, fill=SKIP),
@@ -121,7 +121,7 @@ class Settings:
         )
 
 
-def expand(grid: AnyArray, times: int, size: Size) -> AnyArray:
+def expand(grid: AnyArray, times: int, size: Size) -> Any:
     """Repeat each value of a `batch rows columns` grid along both axes, up to `size`."""
     return grid[:, np.arange(size[0]) // times][:, :, np.arange(size[1]) // times]
 
@@ -185,17 +185,17 @@ def _with_roi(settings: Settings, traits: Traits, roi: AnyArray, background: Any
 
 
 def _constant_on(grid: AnyArray, side: int) -> Any:
-    return (grid == expand(grid[:, ::side, ::side], side, grid.shape[1:])).all(axis=(1, 2))
+    return (grid == expand(grid[:, ::side, ::side], side, size_of(grid))).all(axis=(1, 2))
 
 
 def _group_cells(labels: AnyArray, block: int | None) -> AnyArray:
     """Labels per 16-pixel cell. Without `block`, a map that already lies on those cells is kept as it is."""
     if block is not None and (not isinstance(block, int | np.integer) or block <= 0 or block % LATENT_STRIDE):
         raise InputError(f"block must be a positive multiple of {LATENT_STRIDE} pixels, not {block!r}")
-    size, side = latent_size(labels.shape[1:]), block or DEFAULT_BLOCK
+    size, side = latent_size(size_of(labels)), block or DEFAULT_BLOCK
     if is_traced(labels):
         labels = labels.astype(np.int32)
-        voted = _vote(labels, side)
+        voted: AnyArray = _vote(jnp.asarray(labels), side)
     else:
         labels = np.stack([read_labels(one, one.shape) for one in labels])
         if block is None and _constant_on(labels, LATENT_STRIDE).all():
@@ -205,7 +205,7 @@ def _group_cells(labels: AnyArray, block: int | None) -> AnyArray:
     if block is not None:
         return cells
     as_given = _constant_on(labels, LATENT_STRIDE)[:, None, None]
-    return namespace(labels).where(as_given, crop_to(labels[:, ::LATENT_STRIDE, ::LATENT_STRIDE], size), cells)
+    return namespace(labels).where(as_given, labels[:, ::LATENT_STRIDE, ::LATENT_STRIDE], cells)
 
 
 def _vote(labels: Int[Array, "batch H W"], side: int) -> Int[Array, "batch rows columns"]:

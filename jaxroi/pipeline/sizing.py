@@ -9,7 +9,7 @@ _CLOSE_ENOUGH = 0.97
 _AIM = 0.987
 _MOST_TRIES = 24
 # The fifth root of bits per pixel is nearly linear in quality. These are its usual intercept and slope on photos.
-_POWER, _INTERCEPT, _SLOPE = 0.2, 0.65, 0.52
+_POWER, _INTERCEPT, _SLOPE = 0.2, 0.53, 0.68
 
 
 def fit_size(write: Callable[[float], bytes], most_bytes: int, pixels: int) -> bytes:

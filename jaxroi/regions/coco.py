@@ -26,6 +26,10 @@ _NUMBERED = re.compile(r"(?:coco_[a-z]+\d{4}_)?(\d{1,99})")
 _COMPRESSED = re.compile(r"[0-o]*[0-O]")
 
 
+class UnlistedImageError(InputError):
+    """An annotations file knows nothing of an image."""
+
+
 class CocoFile:
     usual_names = COCO_NAMES
 
@@ -89,7 +93,7 @@ class CocoFile:
                 and _number(_portable(self._images[number].get("file_name") or name.name).stem) == number
             ):
                 return number
-            raise InputError(f"{self.path} does not list the image {image.name}")
+            raise UnlistedImageError(f"{self.path} does not list the image {image.name}")
         if number in self._entries or not self._entries:
             return number
         if len(self._entries) == 1 and not batch:

@@ -25,7 +25,7 @@ def test_a_usual_curve_takes_three_encodes(busyness, bpp):
 
     def write(quality):
         tried.append(quality)
-        return bytes(int(busyness * (0.62 + 0.56 * quality) ** 5 * 50_000))
+        return bytes(int(busyness * (0.5 + 0.73 * quality) ** 5 * 50_000))
 
     assert len(fit_size(write, int(bpp * 50_000), 400_000)) >= 0.97 * bpp * 50_000
     assert len(tried) <= 3

@@ -4,6 +4,8 @@ The networks measure their input and output in quantisation steps. A picture at 
 is then the same problem, so all rates train the same weights.
 """
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -93,7 +95,8 @@ class LiteAnalysis(nn.Module):
         x = x - 0.5
         blocks = to_patches(filter_edges(x, groups), BLOCK)
         y = jnp.dot(blocks, spectrum(BLOCK).basis[:, : config.slices[-1]], precision="highest")
-        features, previous = None, 0
+        features: Any = None
+        previous = 0
         for side, width, count in zip(ANALYSIS_PATCHES, config.analysis_widths, config.analysis_depths, strict=True):
             merge = Linear(width, config.dtype, gain=0.5, use_bias=False, name=f"merge_{side}")
             carried = 0.0 if features is None else merge(to_patches(features, side // previous))
