@@ -2,7 +2,21 @@
 
 from jaxroi.training.data import Batch
 from jaxroi.training.loop import train
+from jaxroi.training.losses import Metrics
+from jaxroi.training.preemption import PreemptedError
 from jaxroi.training.recipe import Recipe, Stage, read_recipe
-from jaxroi.training.step import Metrics, TrainState, train_step
+from jaxroi.training.sources import write_records
+from jaxroi.training.step import TrainState, train_step
 
-__all__ = ["Batch", "Metrics", "Recipe", "Stage", "TrainState", "read_recipe", "train", "train_step"]
+__all__ = [
+    "Batch",
+    "Metrics",
+    "PreemptedError",
+    "Recipe",
+    "Stage",
+    "TrainState",
+    "read_recipe",
+    "train",
+    "train_step",
+    "write_records",
+]

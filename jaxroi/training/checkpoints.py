@@ -17,10 +17,13 @@ from jaxroi.training.step import TrainState
 
 CHECKPOINT_FORMAT = 1
 _SUBFOLDER = "checkpoints"
+_KEPT = 3
 
 
 def _progress(state: TrainState) -> dict[str, Any]:
-    return {"optimiser": state.optimiser, "step": state.step, "skipped": state.skipped}
+    """What resuming needs beside the item "params", which holds the moving average if there is one."""
+    unaveraged = {} if state.average is None else {"params": state.params}
+    return {"optimiser": state.optimiser, "step": state.step, "skipped": state.skipped, **unaveraged}
 
 
 class Checkpoints:
@@ -29,7 +32,7 @@ class Checkpoints:
     def __init__(self, folder: Path, read_only: bool = False) -> None:
         self._folder = folder
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=None if read_only else 3,
+            max_to_keep=None if read_only else _KEPT,
             create=not read_only,
             cleanup_tmp_directories=not read_only,
         )
@@ -49,7 +52,7 @@ class Checkpoints:
         }
         items = ocp.args.Composite(
             about=ocp.args.JsonSave(about),
-            params=ocp.args.StandardSave(state.params),
+            params=ocp.args.StandardSave(state.result),
             progress=ocp.args.StandardSave(_progress(state)),
         )
         self._manager.save(step, args=items, force=True)
@@ -63,15 +66,16 @@ class Checkpoints:
             module = build_module(about["family"], about["config"])
             return module, self._read(step, "params", parameter_shapes(module), sharding), about["stage"]
 
-    def read_progress(self, step: int, fresh: TrainState, sharding: jax.sharding.Sharding) -> TrainState:
+    def read_progress(self, step: int, fresh: TrainState, sharding: jax.sharding.Sharding | None = None) -> TrainState:
+        """`fresh` is started from what `read_model` gave. Without `sharding`, the result is laid out as it is."""
         with self._reading(step):
             return fresh.replace(**self._read(step, "progress", _progress(fresh), sharding))
 
     def close(self) -> None:
         self._manager.close()
 
-    def _read(self, step: int, item: str, like: Any, sharding: jax.sharding.Sharding) -> Any:
-        target = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), like)
+    def _read(self, step: int, item: str, like: Any, sharding: jax.sharding.Sharding | None) -> Any:
+        target = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding or a.sharding), like)
         return self._manager.restore(step, args=ocp.args.Composite(**{item: ocp.args.StandardRestore(target)}))[item]
 
     @contextmanager

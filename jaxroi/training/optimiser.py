@@ -18,10 +18,17 @@ Flat = dict[str, Any]
 def split_frozen(params: dict[str, Any], stage: Stage) -> tuple[Flat, Flat]:
     """The trained and the frozen parameters, each by its path, such as "analysis/correction/gate/bias"."""
     flat = traverse_util.flatten_dict(params, sep="/")
-    for pattern in stage.frozen:
-        if not any(fnmatchcase(path, pattern) for path in flat):
-            raise TrainingError(f"frozen: {pattern!r} matches no parameter; paths look like {next(iter(flat))!r}")
-    frozen = {path: leaf for path, leaf in flat.items() if any(fnmatchcase(path, p) for p in stage.frozen)}
+
+    def matching(key: str) -> set[str]:
+        paths: set[str] = set()
+        for pattern in getattr(stage, key):
+            if not (found := [path for path in flat if fnmatchcase(path, pattern)]):
+                raise TrainingError(f"{key}: {pattern!r} matches no parameter; paths look like {next(iter(flat))!r}")
+            paths.update(found)
+        return paths
+
+    trained = (matching("only") or set(flat)) - matching("frozen")
+    frozen = {path: leaf for path, leaf in flat.items() if path not in trained}
     if len(frozen) == len(flat):
         raise TrainingError(f"stage {stage.name} freezes every parameter")
     return {path: leaf for path, leaf in flat.items() if path not in frozen}, frozen
@@ -31,7 +38,14 @@ def learning_rate(stage: Stage, step: Int[Array, ""]) -> Float[Array, ""]:
     """`step` counts from the stage's start."""
     rising = (step + 1) / max(stage.warmup, 1)
     falling = (stage.steps - step) / max(stage.decay * stage.steps, 1)
-    return stage.learning_rate * jnp.minimum(jnp.minimum(rising, falling), 1)
+    rate = stage.learning_rate * jnp.minimum(jnp.minimum(rising, falling), 1)
+    for fraction in stage.drops:
+        rate *= jnp.where(step >= round(fraction * stage.steps), stage.drop_factor, 1)
+    return rate
+
+
+def has_own_rate(stage: Stage, path: str) -> bool:
+    return stage.quantile_rate > 0 and path.endswith("quantiles")
 
 
 def directions(stage: Stage) -> optax.GradientTransformation:
@@ -44,4 +58,11 @@ def directions(stage: Stage) -> optax.GradientTransformation:
         {"kernel": kernels, "other": adam},
         lambda flat: {path: "kernel" if path.endswith("kernel") else "other" for path in flat},
     )
-    return optax.chain(optax.clip_by_global_norm(stage.clip), by_kind)
+    clipped = optax.chain(optax.clip_by_global_norm(stage.clip), by_kind)
+    if not stage.quantile_rate:
+        return clipped
+    # The auxiliary loss has a large gradient, which must not count towards the norm that is clipped.
+    return optax.multi_transform(
+        {"main": clipped, "quantiles": optax.scale_by_adam()},
+        lambda flat: {path: "quantiles" if has_own_rate(stage, path) else "main" for path in flat},
+    )

@@ -14,23 +14,7 @@ from jaxroi.files import PathLike, read_bytes
 
 @dataclass(frozen=True)
 class Stage:
-    """A run of steps with one loss and a fresh optimiser.
-
-    Attributes:
-        crop: The side of the square training crops.
-        smallest_scale: Half of the crops are from the image shrunk by a random factor, down to this one.
-        warmup, decay: The learning rate rises for this many steps, and falls linearly to 0 over this last fraction.
-        optimiser: "soap" is SOAP on kernels and Adam on the rest.
-        weight_decay: On kernels, decoupled, and multiplied by the learning rate.
-        clip: The largest gradient norm.
-        frozen: Patterns, such as "analysis/*", of the parameters to leave unchanged.
-        quantisation: "round" trains on the rate that files have. It suits a frozen analysis.
-        lambdas: The weight of 255²·MSE against bits per pixel at quality 0 and 1. Equal for a fixed rate.
-        qualities: The range from which each sample's quality is drawn.
-        rate_balance: Each sample's loss is weighted by λ to minus this power, so that high rates do not dominate.
-        roi_share, groups_share: The share of samples with a random importance map, and with a random group map.
-        dtype: What the networks compute in during this stage. The saved model is unaffected.
-    """
+    """A run of steps with one model, one loss and a fresh optimiser. docs/training.md explains each key."""
 
     name: str = "main"
     steps: int = 1000
@@ -51,25 +35,46 @@ class Stage:
     roi_share: float = 0.0
     groups_share: float = 0.0
     dtype: Literal["float32", "bfloat16"] = "float32"
+    model: dict[str, Any] = field(default_factory=dict, hash=False)
+    images: str = ""
+    labels: str = ""
+    flips: bool = True
+    resize: bool = False
+    roi: Literal["objects", "mixed", "category"] = "objects"
+    backgrounds: tuple[float, ...] = (0.01, 0.01)
+    segments: bool = False
+    distortion: Literal["mse", "masked-mse", "ms-ssim"] = "mse"
+    drops: tuple[float, ...] = ()
+    drop_factor: float = 0.5
+    quantile_rate: float = 0.0
+    only: tuple[str, ...] = ()
+    accumulate: int = 1
+    ema: float = 0.0
 
     def __post_init__(self) -> None:
-        _check_fields(self, positive=("batch_size", "crop", "smallest_scale", "learning_rate", "clip"))
-        for name in ("smallest_scale", "decay", "roi_share", "groups_share"):
+        _check_fields(self, positive=("batch_size", "crop", "smallest_scale", "learning_rate", "clip", "accumulate"))
+        for name in ("smallest_scale", "decay", "roi_share", "groups_share", "drop_factor"):
             if getattr(self, name) > 1:
                 raise InputError(f"{name} must be at most 1, not {getattr(self, name)}")
         if len(self.qualities) != 2 or max(self.qualities) > 1:
             raise InputError(f"qualities must be two numbers from 0 to 1, not {list(self.qualities)}")
         if len(self.lambdas) != 2 or min(self.lambdas) <= 0:
             raise InputError(f"lambdas must be two positive numbers, not {list(self.lambdas)}")
+        if len(self.backgrounds) != 2 or min(self.backgrounds) <= 0 or max(self.backgrounds) > 1:
+            raise InputError(f"backgrounds must be two numbers above 0 and up to 1, not {list(self.backgrounds)}")
+        if max(self.drops, default=0) > 1:
+            raise InputError(f"drops must be fractions of the stage, from 0 to 1, not {list(self.drops)}")
+        if self.ema >= 1:
+            raise InputError(f"ema must be below 1, not {self.ema}")
+
+    @property
+    def needs_labels(self) -> bool:
+        return self.segments or (self.roi_share > 0 and self.roi != "objects")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Attributes:
-    model: Changes to the family's config.
-    init: A shipped name, model folder or training folder to start from. It then gives the config too.
-    validation_images: How many images to keep out of training, at most a tenth of them.
-    """
+    """A model, and the stages that train it in turn. docs/training.md explains each key."""
 
     family: str = "lite"
     model: dict[str, Any] = field(default_factory=dict)
@@ -80,9 +85,12 @@ class Recipe:
     log_every: int = 100
     validate_every: int = 1000
     validation_images: int = 8
+    preset: str = ""
+    shard_parameters: bool = False
+    data_threads: int = 2
 
     def __post_init__(self) -> None:
-        _check_fields(self, positive=("save_every", "log_every", "validate_every"))
+        _check_fields(self, positive=("save_every", "log_every", "validate_every", "data_threads"))
         if len({stage.name for stage in self.stages}) != len(self.stages):
             raise InputError("each stage needs a name of its own")
         if not self.steps:
@@ -112,7 +120,7 @@ def built_in_recipes() -> dict[str, Path]:
 
 
 def read_recipe(name: PathLike, overrides: Sequence[str] = ()) -> Recipe:
-    """A built-in recipe or a file. An override is KEY=VALUE, model.KEY=VALUE or STAGE.KEY=VALUE."""
+    """A built-in recipe or a file. An override is [STAGE.][model.]KEY=VALUE."""
     built_in = built_in_recipes()
     path = built_in.get(str(name), Path(name))
     if not path.is_file():
@@ -124,7 +132,7 @@ def read_recipe(name: PathLike, overrides: Sequence[str] = ()) -> Recipe:
     listed = table.pop("stages", [{}])
     if not isinstance(listed, list) or not all(isinstance(stage, dict) for stage in listed):
         raise InputError(f"{path}: stages must be [[stages]] tables")
-    shared = {key: table.pop(key) for key in list(table) if key in _names(Stage)}
+    shared = {key: table.pop(key) for key in list(table) if key in _names(Stage) and key not in _names(Recipe)}
     recipe = _build(Recipe, {**table, "stages": tuple(_build(Stage, shared | stage) for stage in listed)})
     for override in overrides:
         recipe = _override(recipe, override)
@@ -154,11 +162,13 @@ def _override(recipe: Recipe, override: str) -> Recipe:
     stage_names = [stage.name for stage in recipe.stages]
     if scope == "model":
         return replace(recipe, model={**recipe.model, name: value})
+    if (owner := scope.removesuffix(".model")) != scope and owner in stage_names:
+        scope, name, value = owner, "model", {**recipe.stages[stage_names.index(owner)].model, name: value}
     if scope and scope not in stage_names:
         raise InputError(f"unknown recipe key {key!r}: {scope!r} is not 'model' or a stage ({', '.join(stage_names)})")
     if not scope and name == "steps":
         return recipe.with_steps(Stage(steps=value).steps)
-    if not scope and name not in _names(Stage):
+    if not scope and (name in _names(Recipe) or name not in _names(Stage)):
         return _build(Recipe, {**vars(recipe), name: value})
     stages = (_build(Stage, {**vars(s), name: value}) if scope in ("", s.name) else s for s in recipe.stages)
     return replace(recipe, stages=tuple(stages))
@@ -179,7 +189,7 @@ def _check_fields(settings: Any, positive: Sequence[str]) -> None:
         value = getattr(settings, name)
         value = tuple(value) if isinstance(value, list) else value
         if not _fits(value, hint) or (name in positive and not value):
-            kinds = {int: "a whole number", float: "a number", str: "text"}
+            kinds = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
             wanted = " or ".join(get_args(hint)) if get_origin(hint) is Literal else kinds.get(hint, str(hint))
             least = "" if hint not in (int, float) else " above 0" if name in positive else " from 0 up"
             raise InputError(f"{name} must be {wanted}{least}, not {value!r}")

@@ -14,7 +14,13 @@ def test_overrides_reach_the_recipe_the_model_and_the_stages():
     overrides = ["seed=3", "init=lite-1", "model.remat=true", "batch_size=2", "finish.crop=64", "lambdas=[1, 2.5]"]
     recipe = read_recipe("lite", overrides)
     assert (recipe.seed, recipe.init, recipe.model) == (3, "lite-1", {"remat": True})
-    assert [(s.batch_size, s.crop, s.lambdas) for s in recipe.stages] == [(2, 128, (1, 2.5)), (2, 64, (1, 2.5))]
+    assert [(s.batch_size, s.crop, s.lambdas) for s in recipe.stages] == [(2, c, (1, 2.5)) for c in (128, 160, 64)]
+
+
+def test_a_stage_has_its_own_changes_to_the_model():
+    recipe = read_recipe("group", ["hyper.model.remat=true"])
+    assert [stage.model for stage in recipe.stages] == [{"charm": False, "remat": True}, {}]
+    assert recipe.model == {"charm": True}
 
 
 @pytest.mark.parametrize("steps", [1, 2, 37, 10**6])
@@ -34,6 +40,11 @@ def test_the_schedule_stretches_to_any_length(steps):
         ("decay=2", "at most 1"),
         ("steps=0", "1 or more"),
         ("crop", "KEY=VALUE"),
+        ("ema=1", "below 1"),
+        ("drops=[200]", "fractions"),
+        ("backgrounds=[0, 1]", "above 0"),
+        ("flips=1", "true or false"),
+        ("warm.model.remat=true", "is not"),
     ],
 )
 def test_bad_overrides_name_their_cause(override, cause):

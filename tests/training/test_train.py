@@ -4,80 +4,102 @@ import shutil
 import jax
 import numpy as np
 import pytest
-from PIL import Image
 
 import jaxroi
 from jaxroi.cli import main
-from jaxroi.training import Stage, data
-
-RECIPE = """
-init = "lite-1"
-batch_size = 2
-crop = 32
-steps = 6
-learning_rate = 1e-3
-optimiser = "soap"
-dtype = "bfloat16"
-roi_share = 0.5
-groups_share = 0.5
-frozen = ["analysis/*", "entropy/*", "synthesis/s*", "synthesis/correction/*"]
-log_every = 2
-save_every = 2
-"""
+from jaxroi.training import Recipe, Stage, data, train
+from jaxroi.training.checkpoints import Checkpoints
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory, photo):
-    folder = tmp_path_factory.mktemp("training")
-    (folder / "photos").mkdir()
-    Image.fromarray(photo[:200, :300]).save(folder / "photos/colour.png")
-    Image.fromarray(photo[100:120, 200:225, 0]).save(folder / "photos/small-grey.JPG")
-    (folder / "photos/broken.png").write_bytes(b"\x89PNG")
-    (folder / "recipe.toml").write_text(RECIPE)
-    return folder
-
-
-def train(folder, out, *flags):
-    return main(["train", f"{folder}/recipe.toml", "--data", f"{folder}/photos", "--out", f"{folder}/{out}", *flags])
-
-
-@pytest.fixture(scope="module")
-def trained(folder):
-    assert train(folder, "run") == 0
-    return jaxroi.load(folder / "run")
-
-
-def test_only_what_is_not_frozen_changes(trained, lite, folder, face):
-    changed = jax.tree.map(lambda a, b: not np.array_equal(a, b), trained.params, lite.params)
-    assert changed["synthesis"]["detail_4"]["kernel"]
-    assert sum(jax.tree.leaves(changed)) == 2
-    assert trained.module == lite.module
-    assert trained.decompress(trained.compress(face)).shape == face.shape
-    assert [json.loads(line)["step"] for line in (folder / "run/log.jsonl").read_text().splitlines()] == [2, 4, 6]
-
-
-def test_a_resumed_run_ends_on_the_same_weights(trained, folder, capsys):
-    shutil.copytree(folder / "run", folder / "resumed")
-    for step in ("4", "6"):
-        shutil.rmtree(folder / "resumed/checkpoints" / step)
-    assert train(folder, "resumed") == 0
+def test_a_stage_takes_over_the_parameters_and_leaves_the_frozen_alone(command, finished, tmp_path, capsys):
+    assert main(command(tmp_path, "--set=second.steps=0")) == 0
     assert "skipped 1 unreadable" in capsys.readouterr().err
-    jax.tree.map(np.testing.assert_array_equal, jaxroi.load(folder / "resumed").params, trained.params)
+    before = jaxroi.load(tmp_path)
+    assert main(command(tmp_path)) == 0
+    after = jaxroi.load(tmp_path)
+    assert (before.module.config.gain, after.module.config.gain) == (False, True)
+    jax.tree.map(np.testing.assert_array_equal, *(codec.params["analysis"]["linear"] for codec in (before, after)))
+    assert after.params["analysis"]["gain"] != 1
+    moved = after.params["synthesis"]["linear"]["kernel"] - before.params["synthesis"]["linear"]["kernel"]
+    assert 1e-3 < np.abs(moved).max() < 2e-2
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), after.params, jaxroi.load(finished).params)
 
 
-def test_a_folder_is_never_taken_over(trained, folder, capsys):
-    assert train(folder, "run", "--set", "crop=64") == 1
+def test_a_shipped_model_is_fine_tuned(lite, folder, tmp_path):
+    stage = Stage(steps=2, batch_size=2, crop=32, optimiser="soap", dtype="bfloat16", only=("synthesis/detail_4/*",))
+    with pytest.warns(jaxroi.JaxroiWarning, match="skipped 1"):
+        tuned = train(Recipe(init="lite-1", stages=(stage,)), folder / "photos", tmp_path)
+    changed = jax.tree.map(lambda a, b: not np.array_equal(a, b), tuned.params, lite.params)
+    assert changed["synthesis"]["detail_4"]["kernel"]
+    assert sum(jax.tree.leaves(changed)) == sum(jax.tree.leaves(changed["synthesis"]["detail_4"]))
+    assert tuned.module == lite.module
+
+
+def test_the_logs_have_figures_and_pictures(finished):
+    entries = [json.loads(line) for line in (finished / "log.jsonl").read_text().splitlines()]
+    steps = [entry for entry in entries if "loss" in entry]
+    assert [entry["step"] for entry in steps] == [4, 8, 12, 16, 20]
+    assert all(0 <= entry["data_wait_share"] <= 1 and entry["unreadable_images"] == 1 for entry in steps)
+    assert steps[-1]["psnr"] > steps[0]["psnr"]
+    assert [(entry["step"], len(entry["validation"])) for entry in entries if "validation" in entry] == [
+        (8, 5),
+        (20, 5),
+    ]
+    (events,) = (path.read_bytes() for path in (finished / "tensorboard").iterdir())
+    assert (events.count(b"train/steps_per_second"), events.count(b"\x89PNG")) == (5, 2)
+
+
+def test_resuming_drops_the_log_entries_that_it_repeats(command, finished, tmp_path):
+    out = shutil.copytree(finished, tmp_path / "run")
+    shutil.rmtree(out / "checkpoints/20")
+    with (out / "log.jsonl").open("a") as file:
+        file.write('{"step": 2')
+    assert main(command(out)) == 0
+    steps = [[json.loads(line)["step"] for line in (run / "log.jsonl").open()] for run in (out, finished)]
+    assert steps[0] == steps[1]
+    assert main(command(out)) == 0  # Nothing is left to do.
+
+
+def test_a_run_of_steps_that_are_not_finite_stops(command, tmp_path, monkeypatch, capsys):
+    def spoiled(*arguments):
+        for step, batch in enumerate(data.batches(*arguments), 1):
+            yield batch._replace(importance=batch.importance * np.nan) if step == 2 or step > 4 else batch
+
+    monkeypatch.setattr("jaxroi.training.loop.batches", spoiled)
+    assert main(command(tmp_path, "--set=first.steps=40", "--save-every=20")) == 1
+    assert "20 steps in a row were not finite, up to step 24" in capsys.readouterr().err
+    first, second = [json.loads(line) for line in (tmp_path / "log.jsonl").open()][:2]
+    assert (first["skipped"], second["skipped"], second["loss"]) == (1, 5, None) and first["loss"] > 0
+    assert Checkpoints(tmp_path, read_only=True).latest == 20
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(jaxroi.load(tmp_path).params))
+
+
+def test_a_folder_is_never_taken_over(command, folder, finished, capsys):
+    assert main(command(finished, "--set=crop=64")) == 1
     assert "crop = 32, not 64" in capsys.readouterr().err
-    assert train(folder, "photos") == 1
+    assert main(command(folder / "photos")) == 1
     assert "not a training folder" in capsys.readouterr().err
 
 
-def test_batches_depend_on_the_step_alone(folder):
-    with pytest.warns(jaxroi.JaxroiWarning, match="skipped 1"):
-        images = data.ImageFolder(folder / "photos")
-    stage = Stage(steps=5, batch_size=4, crop=64, roi_share=0.5, groups_share=0.5, smallest_scale=0.5)
-    whole, tail = (list(data.batches(images, [0, 1], stage, 0, first)) for first in (0, 3))
-    jax.tree.map(np.testing.assert_array_equal, whole[3:], tail)
-    assert whole[0].image.shape == (4, 64, 64, 3)
-    assert not np.array_equal(whole[0].image, whole[1].image)
-    assert 0.2 < np.mean([batch.importance.min(axis=(1, 2)) < 1 for batch in whole]) < 0.8
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--set=second.crop=40", "multiple of 16"),
+        ("--set=second.only=['nothing']", "matches no parameter"),
+        ("--set=second.model.channels=4", "no place for the parameter"),
+        ("--set=second.accumulate=3", "multiple of accumulate"),
+        ("--set=second.images=elsewhere", "does not exist"),
+        ("--set=second.roi=mixed", "needs labels"),
+        ("--set=groups_share=1", "takes no groups"),
+        ("--set=distortion=ms-ssim", "crop of 161"),
+        ("--set=preset=huge", "no preset"),
+        ("--set=init=lite-1", "is a lite model"),
+        ("--set=init={finished}", "--set first.steps=0"),
+        ("--processes=2", "go together"),
+    ],
+)
+def test_a_fault_in_any_stage_is_found_before_the_first_step(command, finished, tmp_path, capsys, flag, cause):
+    flags = [flag.format(finished=finished), "--set=first.model.gain=false"]
+    assert main(command(tmp_path, *flags)) == 1
+    assert cause in capsys.readouterr().err.splitlines()[-1]
+    assert not list(tmp_path.glob("checkpoints/*"))

@@ -1,0 +1,55 @@
+"""COCO annotations and label PNGs, as one map of regions for each image."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxroi.errors import InputError
+from jaxroi.regions import box_mask, read_labels
+from jaxroi.regions.boxes import Size
+from jaxroi.regions.coco import CocoFile, malformed
+from jaxroi.regions.textfiles import parse_json, read_text
+
+
+class Regions(NamedTuple):
+    """`labels` is `H W`, with 0 where nothing is labelled. `categories[label]` is 0 for that label alone."""
+
+    labels: np.ndarray
+    categories: np.ndarray
+
+
+class LabelFolder:
+    """A PNG for each image, at the same place below the folder. Each label is a category of its own."""
+
+    def __init__(self, folder: Path, images: Path) -> None:
+        self._folder, self._images = folder, images
+
+    def regions(self, image: Path, size: Size) -> Regions:
+        stored = read_labels(self._folder / image.relative_to(self._images).with_suffix(".png"), size)
+        values = np.union1d(stored, 0)
+        return Regions(np.searchsorted(values, stored).astype(np.int32), np.arange(len(values)))
+
+
+class CocoLabels:
+    """Instances, or panoptic segments with their stuff. Where two overlap, the smaller is on top."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = CocoFile(parse_json(read_text(path), path), path)
+
+    def regions(self, image: Path, size: Size) -> Regions:
+        records, masks = self._file.records(image, size, batch=True), []
+        for record in records:
+            with malformed(record.place):
+                masks.append(record.draw() if record.draw else box_mask([record.box], size) > 0)
+        labels = np.zeros(size, np.int32)
+        for index in np.argsort([-np.count_nonzero(mask) for mask in masks], kind="stable"):
+            labels[masks[index]] = index + 1
+        names = [record.category for record in records]
+        return Regions(labels, np.array([0, *(names.index(name) + 1 for name in names)]))
+
+
+def open_labels(path: Path, images: Path) -> LabelFolder | CocoLabels:
+    if not path.exists():
+        raise InputError(f"the labels {path} do not exist; give a COCO JSON file or a folder of label PNGs")
+    return LabelFolder(path, images) if path.is_dir() else CocoLabels(path)

@@ -1,0 +1,52 @@
+"""Every stage's step is traced, not compiled. The full-size recipes are traced on the small presets."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from jaxroi.layers.ms_ssim import SMALLEST_SIDE
+from jaxroi.pipeline.parameters import parameter_shapes
+from jaxroi.training import TrainState, chaining, read_recipe, train_step
+from jaxroi.training.data import batches
+from jaxroi.training.labels import Regions
+from jaxroi.training.sources import Example
+
+PAPERS = ["prompt", "lma", "group", "segpic"]
+
+
+def modules_of(recipe):
+    return chaining.stage_modules(recipe, list(recipe.stages), *chaining.starting_point(recipe))
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_each_stage_chains_and_traces(name, photo):
+    recipe = read_recipe(name, ["preset=small", "batch_size=1"])
+    modules = modules_of(recipe)
+    source = [Example(photo, Regions((photo[..., 0] // 128).astype(np.int32), np.arange(2)))]
+    for stage in recipe.stages:
+        state = jax.eval_shape(partial(TrainState.start, stage=stage), parameter_shapes(modules[stage.name]))
+        batch = next(batches(source, [0], stage, 0, stage.steps - 1))
+        after, metrics = jax.eval_shape(
+            partial(train_step, modules[stage.name], stage), state, batch, jax.random.key(0)
+        )
+        assert after == state and metrics.loss.shape == ()
+    counts = [len(jax.tree.leaves(parameter_shapes(module))) for module in modules.values()]
+    assert len(counts) == 1 or counts[0] < counts[1]
+
+
+def test_segpics_recipes_differ_only_in_the_loss():
+    similarity = read_recipe("segpic-ms-ssim")
+    assert similarity == read_recipe("segpic", ["distortion=ms-ssim", "lambdas=[8.73, 8.73]"])
+    assert similarity.stages[0].crop >= SMALLEST_SIDE
+
+
+@pytest.mark.parametrize("family", PAPERS)
+def test_the_small_recipes_have_the_papers_stages_and_find_their_data(family, shared):
+    small, paper = read_recipe(f"{family}-small"), read_recipe(family, ["preset=small"])
+    assert modules_of(small) == modules_of(paper)
+    for ours, theirs in zip(small.stages, paper.stages, strict=True):
+        for key in ("distortion", "needs_labels", "roi_share", "groups_share", "only"):
+            assert getattr(ours, key) == getattr(theirs, key)
+        assert (shared / "data" / ours.images).is_dir() and (shared / "data" / ours.labels).exists()
