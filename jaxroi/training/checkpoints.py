@@ -19,6 +19,9 @@ CHECKPOINT_FORMAT = 1
 _SUBFOLDER = "checkpoints"
 _KEPT = 3
 
+# The `tfc` extra holds JAX at 0.5.3, which lacks a statistics hook that Orbax 0.11.24 calls on every save.
+vars(jax.monitoring).setdefault("record_scalar", lambda *arguments, **keywords: None)
+
 
 def _progress(state: TrainState) -> dict[str, Any]:
     """What resuming needs beside the item "params", which holds the moving average if there is one."""

@@ -19,11 +19,11 @@ _TYPICAL_LAMBDA, _LEAST_LAMBDA = 0.02, 1e-9
 
 
 class Metrics(struct.PyTreeNode):
-    """Means over a batch. `bpp` is an estimate."""
+    """Scalar means over a batch. `bpp` is an estimate."""
 
-    loss: Array
-    bpp: Array
-    psnr: Array
+    loss: Any
+    bpp: Any
+    psnr: Any
 
 
 def _computing_in(module: CodecModule, dtype: str) -> CodecModule:

@@ -64,7 +64,7 @@ def _start(matrix: Array) -> _Matrix:
         left, right = (scale * jnp.eye(side) if side <= _LARGEST_SIDE else None for side in matrix.shape)
         return left, right
 
-    return _Matrix(jnp.zeros_like(matrix), jnp.zeros_like(matrix), squares(0), squares(1))
+    return _Matrix(jnp.zeros_like(matrix), jnp.zeros_like(matrix), squares(0.0), squares(1.0))
 
 
 def _transposed(sides: Sides) -> Sides:

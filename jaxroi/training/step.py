@@ -21,11 +21,11 @@ class TrainState(struct.PyTreeNode):
     `average` is the moving average of `params`, in a stage with `ema`.
     """
 
-    params: dict[str, Any]
+    params: Any
     optimiser: Any
-    step: Array
-    skipped: Array
-    average: dict[str, Any] | None = None
+    step: Any
+    skipped: Any
+    average: Any = None
 
     @classmethod
     def start(cls, params: dict[str, Any], stage: Stage) -> "TrainState":

@@ -3,15 +3,14 @@
 from functools import partial
 
 import jax
-import numpy as np
 import pytest
+from PIL import Image
 
 from jaxroi.layers.ms_ssim import SMALLEST_SIDE
 from jaxroi.pipeline.parameters import parameter_shapes
 from jaxroi.training import TrainState, chaining, read_recipe, train_step
 from jaxroi.training.data import batches
-from jaxroi.training.labels import Regions
-from jaxroi.training.sources import Example
+from jaxroi.training.sources import Source
 
 PAPERS = ["prompt", "lma", "group", "segpic"]
 
@@ -21,10 +20,13 @@ def modules_of(recipe):
 
 
 @pytest.mark.parametrize("name", PAPERS)
-def test_each_stage_chains_and_traces(name, photo):
+def test_each_stage_chains_and_traces(name, photo, tmp_path):
     recipe = read_recipe(name, ["preset=small", "batch_size=1"])
     modules = modules_of(recipe)
-    source = [Example(photo, Regions((photo[..., 0] // 128).astype(np.int32), np.arange(2)))]
+    for kind, array in {"images": photo, "labels": photo[..., 0] // 128}.items():
+        (tmp_path / kind).mkdir()
+        Image.fromarray(array).save(tmp_path / kind / "a.png")
+    source = Source(tmp_path / "images", tmp_path / "labels")
     for stage in recipe.stages:
         state = jax.eval_shape(partial(TrainState.start, stage=stage), parameter_shapes(modules[stage.name]))
         batch = next(batches(source, [0], stage, 0, stage.steps - 1))

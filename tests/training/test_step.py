@@ -13,7 +13,7 @@ from jaxroi.training.devices import devices_for
 from jaxroi.training.losses import rate_distortion
 from jaxroi.training.optimiser import learning_rate
 
-TOY, KEY = Toy(ToyConfig()), np.zeros(2, np.uint32)
+TOY, KEY = Toy(ToyConfig()), jax.random.PRNGKey(0)
 # Without noise, any division of a batch has the same gradient.
 STAGE = Stage(quantisation="round", learning_rate=1e-3, quantile_rate=0.05, clip=1e9, ema=0.5)
 
