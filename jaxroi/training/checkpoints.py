@@ -100,6 +100,6 @@ def read_trained(folder: Path) -> tuple[CodecModule, dict[str, Any]]:
     try:
         if checkpoints.latest is None:
             raise ModelError(f"the training folder {folder} has no checkpoint yet")
-        return checkpoints.read_model(checkpoints.latest, jax.sharding.SingleDeviceSharding(jax.local_devices()[0]))[:2]
+        return checkpoints.read_model(checkpoints.latest, jax.device_put(0).sharding)[:2]
     finally:
         checkpoints.close()
