@@ -88,7 +88,7 @@ def rate_distortion(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
 def fidelity(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
     """Files against `forward`, and what the portability margin costs."""
     results = {}
-    for quality in (0.0, 0.5, 1.0):
+    for quality in (0.0, 0.125, 0.25, 0.5, 1.0):
         excess, levels, margin = [], [], []
         for image in tqdm(kodak(data), disable=None):
             file, out = codec.compress(image, quality=quality), codec.forward(image[None] / 255, quality=quality)

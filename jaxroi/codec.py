@@ -178,11 +178,10 @@ class Codec:
             traits, 1, quality=quality, roi=roi, background=background, qf=qf, groups=groups, block=block
         )
         del roi, groups  # A large image has better uses for their memory.
-        margin = (
-            traits.margin if margin is None else float(checked_number("margin", margin, 0, bitstream.MAX_MARGIN)[0])
-        )
+        if margin is not None:
+            margin = float(checked_number("margin", margin, 0, bitstream.MAX_MARGIN)[0])
         grey, alpha = picture.grey, picture.alpha is not None
-        header = Header(self.fingerprint, width, height, grey, alpha, margin=margin, **settings.header_fields(block))
+        header = Header(self.fingerprint, width, height, grey, alpha, **settings.header_fields(block))
         keys, shuffle = parts.checked_keys(keys, header.labels), parts.checked_keys(shuffle, header.labels)
         if both := keys.keys() & shuffle.keys():
             raise InputError(f"group {min(both)} cannot be both encrypted and shuffled")
@@ -196,7 +195,8 @@ class Codec:
                 raise ModelError("the model gives NaN or infinity for this image")
             steps = list(encoded.steps)
             del latents, encoded
-            own_header = dataclasses.replace(header, quality=settings.stored_quality)
+            own_margin = settings.default_margin(traits) if margin is None else margin
+            own_header = dataclasses.replace(header, quality=settings.stored_quality, margin=own_margin)
             streams = symbols.deal(steps, self._codebook, parts.shared_stream(header))
             return parts.write_file(coder, self._codebook.tables, own_header, streams, alphas, keys, shuffle)
 

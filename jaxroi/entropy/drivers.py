@@ -117,10 +117,20 @@ def _unless_skipped(prediction: Prediction, values: Array) -> Array:
     return jnp.where(prediction.streams[..., None] == SKIP, 0, values)
 
 
-def _round(prediction: Prediction, value: Array) -> Array:
+def _round_once(values: Array) -> Array:
+    """Round into a buffer that every consumer must read.
+
+    XLA would repeat a plain rounding, and the arithmetic before it, in each consumer's kernel. Near a tie the copies
+    can disagree, and the file then holds a symbol that the context never saw. On a CPU it does so even across
+    `optimization_barrier`, but it cannot see through this loop, which runs at most once.
+    """
+    return jax.lax.while_loop(lambda v: (jnp.abs(v - jnp.round(v)) > 0).any(), jnp.round, values)
+
+
+def _round(prediction: Prediction, value: Array, train: bool = False) -> Array:
     residual = prediction.distribution.residual(value)
-    rounded = jnp.clip(jnp.round(residual), -LARGEST_SYMBOL, LARGEST_SYMBOL)
-    return _unless_skipped(prediction, straight_through(residual, rounded))
+    rounded = (jnp.round if train else _round_once)(jax.lax.stop_gradient(residual))
+    return _unless_skipped(prediction, straight_through(residual, jnp.clip(rounded, -LARGEST_SYMBOL, LARGEST_SYMBOL)))
 
 
 def _noise(model: EntropyModel, like: Array) -> Array:
@@ -134,7 +144,7 @@ def _count(prediction: Prediction, residual: Array) -> Array:
 def _code_step(model: EntropyModel, step: Step, state: State, latents: Latents, train: bool) -> tuple[State, Coded]:
     distribution, value = step.predict(state), step.target(latents)
     prediction = Prediction(distribution, jnp.broadcast_to(step.streams, value.shape[:-1]))
-    rounded = _round(prediction, value)
+    rounded = _round(prediction, value, train)
     charged = _unless_skipped(prediction, distribution.residual(value) + _noise(model, value)) if train else rounded
     state = absorb(step, state, prediction, charged if step.noisy else rounded)
     return state, Coded(prediction, charged, _count(prediction, charged), step.name)

@@ -24,6 +24,7 @@ class Traits:
         reach: Set only by models that treat `SKIP` exactly as the image's edge and whose transforms see no further
             than this many pixels. Their padding is not coded, and large images pass through in tiles.
         margin: The default for the relative error in predicted scales that a file survives.
+        margin_growth: By how many times that default grows from quality 0 to quality 1.
     """
 
     alignment: int = 64
@@ -33,6 +34,7 @@ class Traits:
     groups: bool = False
     reach: int | None = None
     margin: float = 1e-4
+    margin_growth: float = 1.0
 
 
 class Output(struct.PyTreeNode):

@@ -101,7 +101,7 @@ def encode(module: CodecModule, latents: Latents, controls: Controls) -> Encoded
     coding = module.code(latents, controls)
     steps = []
     for coded in coding.steps:
-        outcome = _lookup(coded.prediction), coded.symbols.astype(jnp.int32)
+        outcome = _lookup(coded.prediction), jnp.round(coded.symbols).astype(jnp.int32)
         steps.append(outcome if coded.swept else jax.tree.map(lambda leaf: leaf[None], outcome))
     bit_map, by_latent = coding.bit_map(), coding.bits_by_latent()
     return Encoded(

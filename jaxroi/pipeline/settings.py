@@ -70,6 +70,9 @@ class Settings:
     def stored_quality(self) -> int | None:
         return None if self.quality is None else int(self.quality[0])
 
+    def default_margin(self, traits: Traits) -> float:
+        return traits.margin * traits.margin_growth ** ((self.stored_quality or 0) / QUALITY_STEPS)
+
     def controls(self, canvas: Canvas) -> Controls:
         """What the decoder knows, at the compiled size."""
         coded, compiled = latent_size(canvas.coded), latent_size(canvas.compiled)

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from drift import drifting
-from measures import largest_difference
+from measures import as_batch, largest_difference
 
 import jaxroi
+from jaxroi.entropy import Controls
+from jaxroi.pipeline import programs
 
 
 @pytest.fixture(scope="module")
@@ -43,3 +45,16 @@ def test_both_coders_write_and_read_the_same_file(lite, face):
         data = ops.compress(face, quality=quality)
         assert data == own.compress(face, quality=quality)
         np.testing.assert_array_equal(ops.decompress(data), own.decompress(data))
+
+
+def test_values_on_a_rounding_tie_decode_as_they_were_encoded(lite, photo):
+    module, controls = lite.module, Controls.plain(1, 128, 128, quality=0.9).replace(importance=None)
+    latents = programs.analyse(module, lite.params, as_batch(photo[100:228, 150:278]), controls)
+    y = np.array(programs.encode(module, lite.params, latents, controls).decoded.y)
+    last_colours = np.indices((8, 8)).sum(axis=0) % 2 == 1
+    y[0, last_colours, :3] += np.asarray(module.config.step(controls))[0, last_colours] / 2
+    encoded = programs.encode(module, lite.params, latents.replace(y=y), controls)
+    decoder = programs.advance(module, lite.params, controls, None, None)
+    for _, symbols in encoded.steps:
+        decoder = programs.advance(module, lite.params, controls, decoder, symbols[0], same_step=False)
+    np.testing.assert_allclose(decoder.y, encoded.decoded.y, atol=1e-4)

@@ -25,7 +25,16 @@ class Lite(CodecModule):
         reach = LATENT_STRIDE + max(
             sum(side * (depth + 1) for side, depth in zip(*part, strict=True)) for part in parts
         )
-        return Traits(alignment=LATENT_STRIDE, variable_rate=True, roi="levels", groups=True, reach=reach, margin=2e-5)
+        # Rounding errors in the mean colours count in steps, so devices differ more as the step gets finer.
+        return Traits(
+            alignment=LATENT_STRIDE,
+            variable_rate=True,
+            roi="levels",
+            groups=True,
+            reach=reach,
+            margin=1.2e-5,
+            margin_growth=13.0,
+        )
 
     def setup(self) -> None:
         self.analysis = LiteAnalysis(self.config)
