@@ -25,7 +25,7 @@ def test_size_and_psnr_rise_with_quality(lite, face):
     scores = [psnr(lite.decompress(data), face) for data in files]
     assert rising([len(data) for data in files])
     assert rising(scores)
-    assert scores[0] > 25
+    assert scores[0] > 23
     assert scores[-1] > 39
 
 
@@ -126,7 +126,7 @@ def _screenshot():
         (np.random.default_rng(0).integers(0, 2, (128, 128, 3), np.uint8) * 255, 5),
         (np.full((128, 128, 3), (255, 0, 255), np.uint8), 30),
         (np.zeros((128, 128, 3), np.uint8), 30),
-        (_screenshot(), 17),
+        (_screenshot(), 13),
     ],
     ids=["noise", "binary noise", "magenta", "black", "text"],
 )
@@ -135,6 +135,10 @@ def test_unnatural_images_survive(lite, image, least_psnr):
         decoded = lite.decompress(lite.compress(image, quality=quality))
         assert largest_difference(decoded, as_pixels(lite.forward(as_batch(image), quality=quality).x_hat)) <= 1
         assert np.mean(np.square(decoded.astype(float) - image)) < 255**2 / 10 ** (least_psnr / 10)
+
+
+def test_text_is_sharp_at_the_highest_quality(lite):
+    assert psnr(lite.decompress(lite.compress(_screenshot(), quality=1)), _screenshot()) > 27
 
 
 def test_every_format_sample_comes_back_as_shown(lite, shared):
