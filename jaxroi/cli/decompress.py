@@ -1,6 +1,7 @@
 """Decompress .jroi files to images."""
 
 import argparse
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +42,12 @@ def run(args: argparse.Namespace) -> int:
 
     jobs, keys = batch.plan(args.inputs, args.output, ".png", _find), options.read_keys(args.key)
     options.keep_compiled_programs()
-    given = None if args.model is None else load(args.model, coder=args.coder)
+    load_once = cache(partial(load, coder=args.coder))
+    given = None if args.model is None else load_once(args.model)
 
     def decompress(job: batch.Job, device: Any) -> str:
         data = read_bytes(job.source)
-        codec = given or load(_shipped_writer(data, args), coder=args.coder)
+        codec = given or load_once(_shipped_writer(data, args))
         decoded = codec._on(device).decode(
             data, groups=args.groups, keys=keys, salvage=args.salvage, max_pixels=args.max_pixels
         )

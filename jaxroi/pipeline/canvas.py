@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxroi.bitstream import grid_shape
 from jaxroi.entropy import LATENT_STRIDE, Controls, Latents
 from jaxroi.models.base import CodecModule, Traits
 from jaxroi.models.importance import AnyArray, namespace
@@ -104,7 +105,7 @@ def size_of(array: AnyArray) -> Size:
 
 
 def latent_size(size: Size) -> Size:
-    return -(-size[0] // LATENT_STRIDE), -(-size[1] // LATENT_STRIDE)
+    return grid_shape(*size, LATENT_STRIDE)
 
 
 def _bucket(side: int) -> int:
