@@ -51,10 +51,10 @@ class GroupConfig(Config):
         "hyper": {"charm": False},
         "small": {
             "widths": (16, 48, 96),
-            "latent_channels": 96,
-            "hyper_channels": 48,
+            "latent_channels": 128,
+            "hyper_channels": 40,
             "depths": (1, 2, 2, 1),
-            "heads": (1, 2, 3, 3),
+            "heads": (1, 4, 4, 4),
             "window": 4,
             "mlp_ratio": 2,
             "slices": 4,

@@ -32,10 +32,10 @@ class PromptConfig(tic.TICConfig):
         "base": {"prompts": False},
         "small": {
             "widths": (16, 40, 64),
-            "latent_channels": 96,
+            "latent_channels": 112,
             "hyper_channels": 32,
             "depths": (1, 1, 2, 1),
-            "heads": (1, 2, 2, 3),
+            "heads": (1, 2, 2, 2),
             "hyper_depths": (1, 1),
             "hyper_heads": 2,
             "window": 4,

@@ -1,6 +1,8 @@
 """Each stage's model, and the parameters that it takes over from the one before."""
 
 import dataclasses
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,12 +15,19 @@ from jaxroi.loading import load
 from jaxroi.models import CodecModule
 from jaxroi.pipeline.folders import build_module, family_of
 from jaxroi.pipeline.parameters import parameter_shapes
-from jaxroi.training.optimiser import split_frozen
+from jaxroi.training.data import centre_crops, split
+from jaxroi.training.linear_start import FAMILIES, linear_start
+from jaxroi.training.optimiser import Flat, split_frozen
 from jaxroi.training.recipe import Recipe, Stage
+from jaxroi.training.sources import Source
+
+_KLT_IMAGES, _KLT_SIDE = 200, 256
 
 
 def starting_point(recipe: Recipe) -> tuple[dict[str, Any], dict[str, Any]]:
     """The config of `init` or of the preset, and the parameters of `init`, if any."""
+    if recipe.start == "linear" and recipe.family not in FAMILIES:
+        raise TrainingError(f'start = "linear" is for {", ".join(FAMILIES)}, not {recipe.family}')
     if not recipe.init:
         config = build_module(recipe.family, {}).config
         if recipe.preset and not hasattr(config, "preset"):
@@ -67,17 +76,34 @@ def _check_settings(module: CodecModule, stage: Stage) -> None:
             raise TrainingError(f"stage {stage.name}: {problem}")
 
 
-def completed(module: CodecModule, params: dict[str, Any], seed: int) -> dict[str, Any]:
-    """`params`, and fresh values for those that only `module` has."""
-    flat = traverse_util.flatten_dict(params)
-    if flat.keys() == traverse_util.flatten_dict(parameter_shapes(module)).keys():
+def completed(
+    module: CodecModule, params: dict[str, Any], seed: int, edit: Callable[[Flat], Flat] | None = None
+) -> dict[str, Any]:
+    """`params`, and fresh values for those that only `module` has. `edit` may change a whole fresh set first."""
+    flat = traverse_util.flatten_dict(params, sep="/")
+    shapes = traverse_util.flatten_dict(parameter_shapes(module), sep="/")
+    if flat.keys() == shapes.keys():
         return params
     side = module.traits.alignment
 
-    def missing(key: jax.Array) -> dict[tuple[str, ...], jax.Array]:
+    def missing(key: jax.Array) -> Flat:
         fresh = module.init(key, np.zeros((1, side, side, 3), np.float32))["params"]
-        return {path: leaf for path, leaf in traverse_util.flatten_dict(fresh).items() if path not in flat}
+        return {path: leaf for path, leaf in traverse_util.flatten_dict(fresh, sep="/").items() if path not in flat}
 
     # This generator compiles many times faster than the default, once for each parameter.
-    fresh = jax.jit(missing)(jax.random.key(seed, impl="unsafe_rbg"))
-    return traverse_util.unflatten_dict(flat | jax.device_get(fresh))
+    fresh = jax.device_get(jax.jit(missing)(jax.random.key(seed, impl="unsafe_rbg")))
+    return traverse_util.unflatten_dict((fresh if edit is None else edit(flat | fresh)) | flat, sep="/")
+
+
+def start_edit(
+    recipe: Recipe, stage: Stage, module: CodecModule, source: Source
+) -> Callable[[Flat], Flat] | None:
+    """What the recipe's `start` does to fresh parameters."""
+
+    def linear(fresh: Flat) -> Flat:
+        training = split(len(source), recipe.validation_images)[0]
+        crops = centre_crops(source, training[:: -(-len(training) // _KLT_IMAGES)], _KLT_SIDE)
+        rate = math.sqrt(math.prod(stage.lambdas))
+        return linear_start(recipe.family, module.config, fresh, np.stack(crops) / np.float32(255), rate)
+
+    return linear if recipe.start == "linear" else None

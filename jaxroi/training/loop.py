@@ -70,7 +70,8 @@ def train(recipe: Recipe, data: PathLike, out: PathLike, *, progress: bool = Tru
         )
         for stage, start in left.items():
             module, layout = modules[stage.name], layouts[stage]
-            state = _fresh_state(chaining.completed(module, params, recipe.seed), stage, layout)
+            edit = chaining.start_edit(recipe, stage, module, sources[stage.name])
+            state = _fresh_state(chaining.completed(module, params, recipe.seed, edit), stage, layout)
             if start < done and saved_stage == stage.name:
                 state = checkpoints.read_progress(done, state)
             state = state.replace(step=layout.put(np.array(max(done - start, 0), np.int32)))

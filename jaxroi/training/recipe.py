@@ -88,6 +88,7 @@ class Recipe:
     preset: str = ""
     shard_parameters: bool = False
     data_threads: int = 2
+    start: Literal["random", "linear"] = "random"
 
     def __post_init__(self) -> None:
         _check_fields(self, positive=("save_every", "log_every", "validate_every", "data_threads"))
