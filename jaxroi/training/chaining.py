@@ -17,7 +17,7 @@ from jaxroi.pipeline.folders import build_module, family_of
 from jaxroi.pipeline.parameters import parameter_shapes
 from jaxroi.training.data import centre_crops, split
 from jaxroi.training.linear_start import FAMILIES, linear_start
-from jaxroi.training.optimiser import Flat, split_frozen
+from jaxroi.training.optimiser import Flat, matching, split_frozen
 from jaxroi.training.recipe import Recipe, Stage
 from jaxroi.training.sources import Source
 
@@ -56,6 +56,7 @@ def stage_modules(
                     f"change the model, or skip the stage with --set {stage.name}.steps=0"
                 )
         split_frozen(shapes, stage)
+        matching(wanted, stage, "slow")
         params = shapes
     return modules
 
@@ -95,15 +96,13 @@ def completed(
     return traverse_util.unflatten_dict((fresh if edit is None else edit(flat | fresh)) | flat, sep="/")
 
 
-def start_edit(
-    recipe: Recipe, stage: Stage, module: CodecModule, source: Source
-) -> Callable[[Flat], Flat] | None:
+def start_edit(recipe: Recipe, stage: Stage, module: CodecModule, source: Source) -> Callable[[Flat], Flat] | None:
     """What the recipe's `start` does to fresh parameters."""
 
     def linear(fresh: Flat) -> Flat:
         training = split(len(source), recipe.validation_images)[0]
         crops = centre_crops(source, training[:: -(-len(training) // _KLT_IMAGES)], _KLT_SIDE)
-        rate = math.sqrt(math.prod(stage.lambdas))
-        return linear_start(recipe.family, module.config, fresh, np.stack(crops) / np.float32(255), rate)
+        lambda_ = math.sqrt(math.prod(stage.lambdas))
+        return linear_start(recipe.family, module.config, fresh, np.stack(crops) / np.float32(255), lambda_)
 
     return linear if recipe.start == "linear" else None

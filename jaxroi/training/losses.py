@@ -15,7 +15,9 @@ from jaxroi.models.importance import LEAST_IMPORTANCE, AnyArray, block_means, im
 from jaxroi.training.data import Batch
 from jaxroi.training.recipe import Stage
 
-_TYPICAL_LAMBDA, _LEAST_LAMBDA = 0.02, 1e-9
+_TYPICAL_LAMBDA = 0.02
+_LEAST_LAMBDA = 1e-4
+"""For `rate_balance`, so that a sample whose importance is all zero does not drown the rest of its batch."""
 
 
 class Metrics(struct.PyTreeNode):

@@ -15,19 +15,20 @@ from jaxroi.training.soap import scale_by_soap
 Flat = dict[str, Any]
 
 
+def matching(flat: Flat, stage: Stage, key: str) -> set[str]:
+    """The paths that one of a stage's lists of patterns names."""
+    paths: set[str] = set()
+    for pattern in getattr(stage, key):
+        if not (found := [path for path in flat if fnmatchcase(path, pattern)]):
+            raise TrainingError(f"{key}: {pattern!r} matches no parameter; paths look like {next(iter(flat))!r}")
+        paths.update(found)
+    return paths
+
+
 def split_frozen(params: dict[str, Any], stage: Stage) -> tuple[Flat, Flat]:
     """The trained and the frozen parameters, each by its path, such as "analysis/correction/gate/bias"."""
     flat = traverse_util.flatten_dict(params, sep="/")
-
-    def matching(key: str) -> set[str]:
-        paths: set[str] = set()
-        for pattern in getattr(stage, key):
-            if not (found := [path for path in flat if fnmatchcase(path, pattern)]):
-                raise TrainingError(f"{key}: {pattern!r} matches no parameter; paths look like {next(iter(flat))!r}")
-            paths.update(found)
-        return paths
-
-    trained = (matching("only") or set(flat)) - matching("frozen")
+    trained = (matching(flat, stage, "only") or set(flat)) - matching(flat, stage, "frozen")
     frozen = {path: leaf for path, leaf in flat.items() if path not in trained}
     if len(frozen) == len(flat):
         raise TrainingError(f"stage {stage.name} freezes every parameter")

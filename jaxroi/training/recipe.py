@@ -50,10 +50,12 @@ class Stage:
     only: tuple[str, ...] = ()
     accumulate: int = 1
     ema: float = 0.0
+    slow: tuple[str, ...] = ()
+    slow_factor: float = 0.1
 
     def __post_init__(self) -> None:
         _check_fields(self, positive=("batch_size", "crop", "smallest_scale", "learning_rate", "clip", "accumulate"))
-        for name in ("smallest_scale", "decay", "roi_share", "groups_share", "drop_factor"):
+        for name in ("smallest_scale", "decay", "roi_share", "groups_share", "drop_factor", "slow_factor"):
             if getattr(self, name) > 1:
                 raise InputError(f"{name} must be at most 1, not {getattr(self, name)}")
         if len(self.qualities) != 2 or max(self.qualities) > 1:

@@ -11,7 +11,7 @@ from jaxroi.errors import TrainingError
 from jaxroi.models import CodecModule
 from jaxroi.training.data import Batch
 from jaxroi.training.losses import Metrics, rate_distortion
-from jaxroi.training.optimiser import Flat, directions, has_own_rate, learning_rate, split_frozen
+from jaxroi.training.optimiser import Flat, directions, has_own_rate, learning_rate, matching, split_frozen
 from jaxroi.training.recipe import Stage
 
 
@@ -92,6 +92,7 @@ def train_step(
         moves, optimiser = directions(stage).update(gradients, state.optimiser, trained)
         main = learning_rate(stage, state.step) if rate is None else rate
         rates = {path: stage.quantile_rate if has_own_rate(stage, path) else main for path in trained}
+        rates |= dict.fromkeys(matching(trained | frozen, stage, "slow"), stage.slow_factor * main)
         return {path: leaf - rates[path] * moves[path] for path, leaf in trained.items()}, optimiser
 
     finite = jnp.isfinite(metrics.loss + sum(jnp.square(leaf).sum() for leaf in gradients.values()))

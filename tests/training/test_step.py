@@ -76,6 +76,13 @@ def test_the_quantiles_have_their_own_rate_and_are_not_clipped(params, batch):
     assert max(jax.tree.leaves(moves)) < 1e-9
 
 
+def test_slow_parameters_move_by_a_fraction(params, batch, whole):
+    slow, _ = stepped(replace(STAGE, slow=("analysis/*",), slow_factor=0.25), params, batch)
+    for part, factor in {"analysis": 0.25, "synthesis": 1}.items():
+        expected = jax.tree.map(lambda a, b, f=factor: a + f * (b - a), params[part], whole[0].params[part])
+        jax.tree.map(partial(np.testing.assert_allclose, atol=1e-6), slow.params[part], expected)
+
+
 def test_the_papers_losses(params, photo):
     images = photo[None, :176, :176]
     x, x_hat = images / np.float32(255), np.asarray(jax.jit(TOY.apply)({"params": params}, images / 255).x_hat)
@@ -88,6 +95,12 @@ def test_the_papers_losses(params, photo):
         stage = replace(STAGE, distortion=distortion, lambdas=(8, 8))
         _, metrics = jax.jit(partial(rate_distortion, TOY, stage))(params, batch_of(images, 0.25), KEY)
         assert float(metrics.loss) - float(metrics.bpp) == pytest.approx(8 * expected, rel=1e-3)
+
+
+def test_a_sample_of_no_importance_has_a_bounded_weight(params, batch):
+    loss = jax.jit(partial(rate_distortion, TOY, replace(STAGE, rate_balance=0.3)))
+    _, metrics = loss(params, batch._replace(importance=0 * batch.importance), KEY)
+    assert 1 < metrics.loss / metrics.bpp < 5
 
 
 def test_the_rate_drops_at_fractions_of_the_stage():

@@ -16,6 +16,21 @@ class Level(NamedTuple):
     spread: Float[np.ndarray, " outputs"]
 
 
+class Channels(NamedTuple):
+    """For each channel of a latent: its standard deviation, and how far it is a mean colour, from 0 to 1."""
+
+    spread: Float[np.ndarray, " channels"]
+    flat: Float[np.ndarray, " channels"]
+
+
+def flat_shares(levels: Sequence[Level]) -> Float[np.ndarray, " components"]:
+    """How much of each of the last level's components is one flat colour."""
+    response = np.eye(3)
+    for level in levels:
+        response = response @ level.basis.sum(axis=(0, 1)) / 2
+    return np.square(response).sum(axis=0)
+
+
 def fit_levels(images: Float[np.ndarray, "count H W 3"], most: Sequence[int]) -> list[Level]:
     """Transforms of `images - GREY`, each keeping at most so many components."""
     levels, maps = [], images.astype(np.float32) - GREY
