@@ -28,11 +28,20 @@ class Spectrum(NamedTuple):
 def spectrum(side: int) -> Spectrum:
     """The colour DCT of side×side patches, with each component's size in a typical photo (a power law)."""
     basis = np.einsum("ui,vj,ck->ijkuvc", _dct(side), _dct(side), _OPPONENT_COLOURS).reshape(3 * side**2, -1)
-    frequency = np.arange(side) * BLOCK / side
-    squared = frequency[:, None] ** 2 + frequency**2
-    deviation = (0.6 * (squared[..., None] + 0.1) ** -0.6 * _COLOUR_CONTRAST).reshape(-1)
-    order = np.concatenate([np.arange(3), 3 + np.argsort(-deviation[3:].round(9), kind="stable")])
-    return Spectrum(basis[:, order].astype(np.float32), deviation[order].astype(np.float32))
+    order = _by_energy(side)
+    return Spectrum(basis[:, order].astype(np.float32), _deviation(side)[order].astype(np.float32))
+
+
+def inverse_dct(y: Float[Array, "batch h w components"]) -> Float[Array, "batch 16*h 16*w 3"]:
+    """The blocks that have these first components of `spectrum(BLOCK)`, transformed one axis at a time."""
+    batch, height, width, kept = y.shape
+    places = np.minimum(np.argsort(_by_energy(BLOCK)), kept)
+    full = jnp.pad(y, ((0, 0),) * 3 + ((0, 1),)).at[..., places].get(mode="promise_in_bounds")
+    rows = from_patches(full, BLOCK).reshape(batch, height, BLOCK, -1)
+    down = jnp.broadcast_to(_dct(BLOCK).T.astype(np.float32), (batch, height, BLOCK, BLOCK))
+    across = np.kron(_dct(BLOCK), _OPPONENT_COLOURS).astype(np.float32)
+    rows = jnp.matmul(down, rows, precision="highest").reshape(-1, 3 * BLOCK)
+    return jnp.dot(rows, across, precision="highest").reshape(batch, height * BLOCK, width * BLOCK, 3)
 
 
 def to_patches(x: Float[Array, "batch H W c"], side: int) -> Float[Array, "batch h w flat"]:
@@ -77,6 +86,16 @@ def _across_rows(rows: Array, groups: Array, change: np.ndarray) -> Array:
     delta = jnp.matmul(jnp.broadcast_to(change, (batch, edges, BLOCK, BLOCK)), straddling, precision="highest")
     delta = jnp.where(joined[:, :, None], delta, 0).reshape(batch, height - BLOCK, length)
     return rows + jnp.pad(delta, ((0, 0), (_HALF, _HALF), (0, 0)))
+
+
+def _deviation(side: int) -> Float[np.ndarray, " components"]:
+    frequency = np.arange(side) * BLOCK / side
+    squared = frequency[:, None] ** 2 + frequency**2
+    return (0.6 * (squared[..., None] + 0.1) ** -0.6 * _COLOUR_CONTRAST).reshape(-1)
+
+
+def _by_energy(side: int) -> Int[np.ndarray, " components"]:
+    return np.concatenate([np.arange(3), 3 + np.argsort(-_deviation(side)[3:].round(9), kind="stable")])
 
 
 def _dct(size: int) -> np.ndarray:

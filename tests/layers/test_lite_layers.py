@@ -54,3 +54,10 @@ def test_the_bfloat16_product_and_its_gradient_are_near_float32():
         for f in (local.bfloat16_matmul, jnp.dot)
     )
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=0.1), ours, expected)
+
+
+@pytest.mark.parametrize("kept", [384, 768])
+def test_the_separable_inverse_is_the_transposed_basis(kept):
+    y = np.random.default_rng(0).standard_normal((2, 2, 3, kept), np.float32)
+    expected = lapped.from_patches(jnp.asarray(y @ lapped.spectrum(16).basis[:, :kept].T), 16)
+    np.testing.assert_allclose(jax.jit(lapped.inverse_dct)(y), expected, atol=1e-5)

@@ -170,6 +170,7 @@ class LiteEntropy(EntropyModel):
                 predict=partial(predict, index),
                 update=partial(update, index),
                 streams=jnp.where(one.positions, controls.groups, SKIP),
+                within=one.positions,
             )
             for index, one in enumerate(passes)
         ]

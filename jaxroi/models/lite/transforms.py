@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxroi.entropy import Controls, Latents, bound
-from jaxroi.layers.lapped import BLOCK, filter_edges, from_patches, spectrum, to_patches
+from jaxroi.layers.lapped import BLOCK, filter_edges, from_patches, inverse_dct, spectrum, to_patches
 from jaxroi.layers.local import Linear, LocalBlock, local_mean, same_group
 from jaxroi.models.lite.config import ANALYSIS_PATCHES, SYNTHESIS_PATCHES, LiteConfig, coarseness
 
@@ -49,9 +49,9 @@ class Stage(nn.Module):
             x = embed((patches - means) * half_whitening[: patches.shape[-1]])
         else:
             means = local_mean(jnp.dot(patches, basis[:, :3], precision="highest"), present)
-            x = embed(
-                patches - jnp.dot(means, basis[:, :3].T, precision="highest"), jnp.asarray(basis * half_whitening)
-            )
+            # Three broadcasts fuse with the subtraction, where so thin a matrix product is slow.
+            flat = sum(means[..., colour, None] * basis[:, colour] for colour in range(3))
+            x = embed(patches - flat, jnp.asarray(basis * half_whitening))
         x = x / step
         energy = jnp.mean(jnp.square(x), axis=-1, keepdims=True) + 0.02
         summary = jnp.concatenate([0.5 * jnp.log(energy) + 1, coarseness(step)], axis=-1)
@@ -117,8 +117,7 @@ class LiteSynthesis(nn.Module):
         )
         features = Stage(config, BLOCK, width, count, name=f"stage_{BLOCK}")(latents.y, 0.0, groups, step)
         y = LatentCorrection(config.dtype, name="correction")(latents.y, features, step)
-        blocks = jnp.dot(y, spectrum(BLOCK).basis[:, : config.slices[-1]].T, precision="highest")
-        x = filter_edges(from_patches(blocks, BLOCK), groups, inverse=True)
+        x = filter_edges(inverse_dct(y), groups, inverse=True)
         for side, width, count in finer:
             ratio, patches, fine_step = previous // side, to_patches(x, side), _at(step, side)
             split = Linear(width * ratio**2, config.dtype, gain=0.5, use_bias=False, name=f"split_{side}")
