@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +24,11 @@ from jaxroi.models import CodecModule, Output
 from jaxroi.pipeline import folders, parts, programs, symbols, tensors
 from jaxroi.pipeline.canvas import Canvas, crop_to, latent_size
 from jaxroi.pipeline.codebook import Codebook, build_codebook
+from jaxroi.pipeline.memory import release_freed_memory
 from jaxroi.pipeline.parameters import check_shapes, parameter_shapes
 from jaxroi.pipeline.parts import Keys
 from jaxroi.pipeline.settings import Settings, checked_number, choose_settings
-from jaxroi.pipeline.sizing import fit_size
+from jaxroi.pipeline.sizing import Draft, fit_size
 from jaxroi.pipeline.spreading import spread
 from jaxroi.regions import groups_from_roi, read_labels, resolve_roi
 
@@ -125,7 +126,7 @@ class Codec:
         latents = canvas.analyse(self.module, self.params, x, settings.encoder_controls(canvas, traits))
         encoded = programs.encode(self.module, self.params, latents, controls)
         return Output(
-            x_hat=canvas.synthesise(self.module, self.params, encoded.decoded, controls, finish=jnp.asarray),
+            x_hat=jnp.asarray(canvas.synthesise(self.module, self.params, encoded.decoded, controls, jnp.asarray)),
             y=crop_to(latents.y, grid),
             y_hat=crop_to(encoded.decoded.y, grid),
             bits=encoded.bits,
@@ -188,21 +189,25 @@ class Codec:
         alphas, canvas = parts.encode_alphas(header, picture.alpha), Canvas.fit(picture.size, traits)
         coder = bitstream.get_coder(self.coder)
 
-        def write(settings: Settings) -> bytes:
-            latents = canvas.analyse(module, self.params, picture.rgb[None], settings.encoder_controls(canvas, traits))
-            encoded = programs.encode(module, self.params, latents, settings.controls(canvas))
-            if not encoded.finite:
-                raise ModelError("the model gives NaN or infinity for this image")
-            steps = list(encoded.steps)
-            del latents, encoded
+        def write(settings: Settings, steps: list[tuple[programs.Lookup, Array]]) -> bytes:
             own_margin = settings.default_margin(traits) if margin is None else margin
             own_header = dataclasses.replace(header, quality=settings.stored_quality, margin=own_margin)
             streams = symbols.deal(steps, self._codebook, parts.shared_stream(header))
             return parts.write_file(coder, self._codebook.tables, own_header, streams, alphas, keys, shuffle)
 
+        def draft(settings: Settings, overhead: int = 0) -> Draft:
+            latents = canvas.analyse(module, self.params, picture.rgb[None], settings.encoder_controls(canvas, traits))
+            controls = settings.controls(canvas)
+            release_freed_memory(controls.groups.size)
+            encoded = programs.encode(module, self.params, latents, controls)
+            if not encoded.finite:
+                raise ModelError("the model gives NaN or infinity for this image")
+            return Draft(overhead + np.asarray(encoded.bits).item() / 8, partial(write, settings, list(encoded.steps)))
+
         if most_bytes is None:
-            return write(settings)
-        return fit_size(lambda quality: write(settings.at_quality(quality)), most_bytes, height * width)
+            return draft(settings).write()
+        empty = len(write(settings, []))
+        return fit_size(lambda quality: draft(settings.at_quality(quality), empty), most_bytes, height * width)
 
     def decompress(
         self,

@@ -63,14 +63,14 @@ def write_substream(
     shifts = write_shifts([run for run in runs if run is not None]) if margin else b""
     walk = _Walk(read_shifts(Cursor(shifts, "a substream")) if margin else Shifts.uniform(0), shuffle_key)
 
-    all_rows, all_symbols = [], []
-    for (batch, symbols), run in zip(batches, runs, strict=True):
-        rows, symbols = walk.rows(batch, run), flat_symbols(symbols)
-        order = walk.order(rows.size)
+    all_rows, all_symbols = np.empty((2, sum(symbols.size for _, symbols in batches)), np.int32)
+    done = 0
+    for batch, symbols in batches:
+        rows, symbols = walk.rows(batch, runs.pop(0)), flat_symbols(symbols)
+        order, place = walk.order(rows.size), slice(done, done + rows.size)
         walk.record(rows, symbols)
-        all_rows.append(rows[order])
-        all_symbols.append(symbols[order])
-    code = coder.encode(tables, np.concatenate(all_rows), np.concatenate(all_symbols))
+        all_rows[place], all_symbols[place], done = rows[order], symbols[order], place.stop
+    code = coder.encode(tables, all_rows, all_symbols)
     check = b"" if shuffle_key is None else key_check(shuffle_key)
     return check + walk.checksum.to_bytes(_CHECKSUM_BYTES) + shifts + code
 

@@ -35,6 +35,7 @@ class Step:
         streams: For each position, `batch ...`: its group's label, `SHARED` or `SKIP`. A skipped value costs nothing
             and decodes to its mean.
         noisy: In training, pass on the value with uniform noise, not rounded. The rate always uses noise.
+        within: A fixed `h w` mask outside which `streams` is `SKIP`. It saves the encoder memory.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Step:
     update: Callable[[State, Array], State]
     streams: Array | int
     noisy: bool = False
+    within: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

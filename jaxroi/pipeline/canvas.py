@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -62,7 +63,7 @@ class Canvas:
             part = part / np.float32(255) if part.dtype == np.uint8 else part
             return programs.analyse(module, params, part, self._crop(controls, window))
 
-        return self._tiled(run)
+        return jax.tree.map(jnp.asarray, self._tiled(run))
 
     def synthesise(
         self,
@@ -91,7 +92,7 @@ class Canvas:
 
         def kept(row: tuple[slice, slice], column: tuple[slice, slice]) -> Any:
             size = row[0].stop - row[0].start, column[0].stop - column[0].start
-            return jax.tree.map(lambda leaf: _cut(leaf, size, (row[1], column[1])), run((row[0], column[0])))
+            return jax.tree.map(lambda leaf: _cut(_fetched(leaf), size, (row[1], column[1])), run((row[0], column[0])))
 
         return _join([_join([kept(row, column) for column in columns], axis=2) for row in rows], axis=1)
 
@@ -113,8 +114,10 @@ def _bucket(side: int) -> int:
 
 
 def _spans(length: int, reach: int) -> list[tuple[slice, slice]]:
-    """Windows of one length along an axis, each with the part of itself to keep."""
-    tile = min(length, max(TILE, 4 * reach))
+    """The fewest windows of one length that cover an axis, each with the part of itself to keep."""
+    longest = max(TILE, 4 * reach)
+    count = max(1, -(-(length - 2 * reach) // (longest - 2 * reach)))
+    tile = min(length, longest, _bucket(-(-(length + 2 * reach * (count - 1)) // count)))
     spans, done = [], 0
     while done < length:
         start = min(max(done - reach, 0), length - tile)
@@ -131,6 +134,11 @@ def _cut(array: AnyArray, size: Size, window: Window) -> AnyArray:
     stride = size[0] // array.shape[1]
     rows, columns = (slice(part.start // stride, part.stop // stride) for part in window)
     return array[:, rows, columns]
+
+
+def _fetched(array: AnyArray) -> AnyArray:
+    """Wait for a tile. Otherwise all the tiles' inputs would queue up in memory."""
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
 
 
 def _join(trees: list[Any], axis: int) -> Any:

@@ -4,16 +4,17 @@
 """
 
 from collections.abc import Callable
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import flax.errors
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
-from jaxroi.entropy import Controls, Factorized, Latents, Scaled, State, Sweep, drivers
+from jaxroi.entropy import Controls, Factorized, Latents, Scaled, State, Step, Sweep, drivers
 from jaxroi.errors import ModelError
 from jaxroi.models.base import CodecModule
 
@@ -86,6 +87,11 @@ def _lookup(prediction: drivers.Prediction) -> Lookup:
     return Lookup(prediction.streams, position, table_name(distribution), shape)
 
 
+def _take(places: np.ndarray, grid: Array) -> Array:
+    flat = grid.reshape(len(grid), -1, *grid.shape[3:])
+    return flat.at[:, places.astype(np.int32)].get(mode="promise_in_bounds")
+
+
 @program()
 def analyse(module: CodecModule, x: Float[Array, "batch H W 3"], controls: Controls) -> Latents:
     return module.analyse(x, controls)
@@ -100,8 +106,10 @@ def synthesise(module: CodecModule, decoded: Latents, controls: Controls) -> Flo
 def encode(module: CodecModule, latents: Latents, controls: Controls) -> Encoded:
     coding = module.code(latents, controls)
     steps = []
-    for coded in coding.steps:
+    for step, coded in zip(module.entropy.steps(controls), coding.steps, strict=True):
         outcome = _lookup(coded.prediction), jnp.round(coded.symbols).astype(jnp.int32)
+        if isinstance(step, Step) and step.within is not None and not step.within.all():
+            outcome = jax.tree.map(partial(_take, np.flatnonzero(step.within)), outcome)
         steps.append(outcome if coded.swept else jax.tree.map(lambda leaf: leaf[None], outcome))
     bit_map, by_latent = coding.bit_map(), coding.bits_by_latent()
     return Encoded(

@@ -1,46 +1,82 @@
 """The search for the quality that meets a size target."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from jaxroi.bitstream.header import QUALITY_STEPS
 from jaxroi.errors import SizeError
 
 _CLOSE_ENOUGH = 0.97
 _AIM = 0.987
-_MOST_TRIES = 24
+_MOST_DRAFTS, _MOST_TRIES = 4, 24
+_WORTH_WRITING = (0.97, 0.997)
+"""Shares of the target. A file is usually a little larger than its estimate."""
 # The fifth root of bits per pixel is nearly linear in quality. These are its usual intercept and slope on photos.
 _POWER, _INTERCEPT, _SLOPE = 0.2, 0.53, 0.68
 
 
-def fit_size(write: Callable[[float], bytes], most_bytes: int, pixels: int) -> bytes:
-    """The largest file found that has `most_bytes` or fewer. `write` makes the file for a quality."""
+class Draft(NamedTuple):
+    """An image that has been through the networks. `write` runs the range coder, and may be called once."""
 
-    def level(size: float) -> float:
-        return (8 * size / pixels) ** _POWER
+    estimated_bytes: float
+    write: Callable[[], bytes]
 
-    goal = level(_AIM * most_bytes)
-    fits, too_large = -1, QUALITY_STEPS + 1
-    best, slope, previous = b"", _SLOPE, None
-    guess = (goal - _INTERCEPT) / _SLOPE
-    for attempt in range(_MOST_TRIES):
-        steps = min(max(round(guess * QUALITY_STEPS), fits + 1), too_large - 1)
-        if attempt == _MOST_TRIES - 1 and not best:
-            steps = 0
-        quality = steps / QUALITY_STEPS
-        data = write(quality)
+
+class _Secant:
+    """Guesses the quality for a size from the last two sizes seen."""
+
+    def __init__(self, most_bytes: int, pixels: int) -> None:
+        self._pixels, self._slope = pixels, _SLOPE
+        self._goal = self._level(_AIM * most_bytes)
+        self._previous: tuple[float, float] | None = None
+        self.steps = (self._goal - _INTERCEPT) / _SLOPE * QUALITY_STEPS
+
+    def _level(self, size: float) -> float:
+        return (8 * size / self._pixels) ** _POWER
+
+    def observe(self, steps: int, size: float) -> None:
+        quality, level = steps / QUALITY_STEPS, self._level(size)
+        if self._previous is not None and quality != self._previous[0]:
+            self._slope = max((level - self._previous[1]) / (quality - self._previous[0]), 0.02)
+        self._previous = quality, level
+        self.steps = (quality + (self._goal - level) / self._slope) * QUALITY_STEPS
+
+    def between(self, low: int, high: int) -> int:
+        return min(max(round(self.steps), low), high)
+
+
+def _first_file(draft: Callable[[float], Draft], most_bytes: int, guess: _Secant) -> tuple[int, bytes]:
+    """Come near the target on estimates, which spares the range coder."""
+    left = _MOST_DRAFTS
+    while True:
+        steps, left = guess.between(0, QUALITY_STEPS), left - 1
+        estimate, write = draft(steps / QUALITY_STEPS)
+        guess.observe(steps, estimate)
+        near = _WORTH_WRITING[0] <= estimate / most_bytes <= _WORTH_WRITING[1]
+        if near or not left or guess.between(0, QUALITY_STEPS) == steps:
+            return steps, write()
+        del write  # Two drafts of a large image would not fit in memory.
+
+
+def fit_size(draft: Callable[[float], Draft], most_bytes: int, pixels: int) -> bytes:
+    """The largest file found that has `most_bytes` or fewer. `draft` takes a quality."""
+    guess = _Secant(most_bytes, pixels)
+    best, fits, too_large = b"", -1, QUALITY_STEPS + 1
+    steps, data = _first_file(draft, most_bytes, guess)
+    for tries in range(1, _MOST_TRIES + 1):
         if len(data) <= most_bytes:
             fits, best = steps, max(best, data, key=len)
         else:
             too_large = steps
-        if len(best) >= max(_CLOSE_ENOUGH * most_bytes, 1) or too_large - fits <= 1:
+        if len(best) >= max(_CLOSE_ENOUGH * most_bytes, 1) or too_large - fits <= 1 or tries == _MOST_TRIES:
             break
-        if previous is not None:
-            slope = max((level(len(data)) - previous[1]) / (quality - previous[0]), 0.02)
-        previous = quality, level(len(data))
-        guess = quality + (goal - level(len(data))) / slope
+        guess.observe(steps, len(data))
         bracketed = fits >= 0 and too_large <= QUALITY_STEPS
-        if bracketed and (attempt >= 5 or not fits < guess * QUALITY_STEPS < too_large):
-            guess = (fits + too_large) / 2 / QUALITY_STEPS
+        if bracketed and (tries > 5 or not fits < guess.steps < too_large):
+            steps = (fits + too_large) // 2
+        else:
+            steps = 0 if tries == _MOST_TRIES - 1 and not best else guess.between(fits + 1, too_large - 1)
+        data = draft(steps / QUALITY_STEPS).write()
     if not best:
         raise SizeError(
             f"{most_bytes} bytes cannot be reached: the smallest possible file has {len(data)} bytes "

@@ -13,6 +13,7 @@ from jaxroi.errors import ModelError
 from jaxroi.models.base import CodecModule
 from jaxroi.pipeline import programs
 from jaxroi.pipeline.codebook import Codebook
+from jaxroi.pipeline.memory import release_freed_memory
 
 Batches = list[tuple[Batch, np.ndarray]]
 
@@ -64,6 +65,7 @@ def read_latents(
     """Decode step by step. A stream without a reader gets zeros."""
     pending = programs.advance(module, params, controls, None, None)
     while isinstance(pending, programs.Pending):
+        release_freed_memory(controls.groups.size)
         symbols = np.zeros(pending.lookup.shape, np.int32)
         for label, where, batch in _by_stream(pending.lookup, codebook):
             if label in readers:

@@ -73,7 +73,7 @@ def test_bad_folders_name_their_cause(folder, change, cause):
 
 
 def test_an_unknown_name_lists_the_shipped_ones(tmp_path):
-    with pytest.raises(jaxroi.ModelError, match="default, lite-1"):
+    with pytest.raises(jaxroi.ModelError, match=r"default, .*lite-1"):
         jaxroi.load("lite-99")
     with pytest.raises(jaxroi.ModelError, match="neither a model folder"):
         jaxroi.load(tmp_path)

@@ -186,6 +186,16 @@ def test_tiles_leave_no_seams(lite, photo, monkeypatch):
     np.testing.assert_allclose(tiled.x_hat, whole.x_hat, atol=1e-4)
 
 
+@pytest.mark.parametrize("length", range(1792, 9000, 256))
+def test_tiles_cover_a_side_once_with_little_overlap(length):
+    spans = canvas._spans(length, 112)
+    kept = np.concatenate([np.arange(length)[window][keep] for window, keep in spans])
+    np.testing.assert_array_equal(kept, np.arange(length))
+    (tile,) = {window.stop - window.start for window, _ in spans}
+    assert tile <= canvas.TILE
+    assert tile * len(spans) <= 1.4 * length
+
+
 def test_forward_traces_with_every_control(lite, photo):
     x, roi = as_batch(photo[:70, :90]), disc((70, 90), (30, 40), 25)[None]
     groups = (roi * 7 + disc((70, 90), (40, 60), 22) * 2).astype(np.int32)

@@ -55,6 +55,8 @@ def test_values_on_a_rounding_tie_decode_as_they_were_encoded(lite, photo):
     y[0, last_colours, :3] += np.asarray(module.config.step(controls))[0, last_colours] / 2
     encoded = programs.encode(module, lite.params, latents.replace(y=y), controls)
     decoder = programs.advance(module, lite.params, controls, None, None)
-    for _, symbols in encoded.steps:
-        decoder = programs.advance(module, lite.params, controls, decoder, symbols[0], same_step=False)
+    for _, coded in encoded.steps:
+        symbols = np.zeros(decoder.lookup.shape, np.int32)
+        symbols[np.asarray(decoder.lookup.streams) == 0] = coded.reshape(-1, coded.shape[-1])
+        decoder = programs.advance(module, lite.params, controls, decoder, symbols, same_step=False)
     np.testing.assert_allclose(decoder.y, encoded.decoded.y, atol=1e-4)
