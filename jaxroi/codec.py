@@ -27,6 +27,7 @@ from jaxroi.pipeline.codebook import Codebook, build_codebook
 from jaxroi.pipeline.memory import release_freed_memory
 from jaxroi.pipeline.parameters import check_shapes, parameter_shapes
 from jaxroi.pipeline.parts import Keys
+from jaxroi.pipeline.precompiling import precompile_decoder, precompile_encoder
 from jaxroi.pipeline.settings import Settings, checked_number, choose_settings
 from jaxroi.pipeline.sizing import Draft, fit_size
 from jaxroi.pipeline.spreading import spread
@@ -196,8 +197,9 @@ class Codec:
             return parts.write_file(coder, self._codebook.tables, own_header, streams, alphas, keys, shuffle)
 
         def draft(settings: Settings, overhead: int = 0) -> Draft:
-            latents = canvas.analyse(module, self.params, picture.rgb[None], settings.encoder_controls(canvas, traits))
-            controls = settings.controls(canvas)
+            seen, controls = settings.encoder_controls(canvas, traits), settings.controls(canvas)
+            precompile_encoder(module, self.params, canvas, seen, controls)
+            latents = canvas.analyse(module, self.params, picture.rgb[None], seen)
             release_freed_memory(controls.groups.size)
             encoded = programs.encode(module, self.params, latents, controls)
             if not encoded.finite:
@@ -279,6 +281,7 @@ class Codec:
             readers = parts.open_readers(
                 bitstream.get_coder(self.coder), self._codebook.tables, container, opened, keys
             )
+            precompile_decoder(module, self.params, canvas, controls)
             decoded = symbols.read_latents(module, self.params, controls, self._codebook, readers)
             finish = _grey_pixels if header.grey else _pixels
             image, y_hat = np.array(canvas.synthesise(module, self.params, decoded, controls, finish)[0]), decoded.y

@@ -54,6 +54,10 @@ class Canvas:
         long_and_thin = max(coded) > TILE and min(coded) < 128
         return cls(image, coded, coded if long_and_thin else (height, width), round_up(traits.reach, traits.alignment))
 
+    @property
+    def tiled(self) -> bool:
+        return self.reach is not None and max(self.compiled) > TILE
+
     def analyse(self, module: CodecModule, params: programs.Params, x: AnyArray, controls: Controls) -> Latents:
         """`x` is `batch H W 3`, as uint8 or from 0 to 1."""
         x = pad_to(x, self.compiled)
@@ -86,7 +90,7 @@ class Canvas:
         return jax.tree.map(lambda leaf: leaf if leaf.ndim < 3 else _cut(leaf, self.compiled, window), tree)
 
     def _tiled(self, run: Callable[[Window], Any]) -> Any:
-        if self.reach is None or max(self.compiled) <= TILE:
+        if self.reach is None or not self.tiled:
             return run((slice(0, self.compiled[0]), slice(0, self.compiled[1])))
         rows, columns = (_spans(length, self.reach) for length in self.compiled)
 

@@ -53,10 +53,10 @@ class Pending(struct.PyTreeNode):
     turns: int = struct.field(pytree_node=False)
 
 
-def program(*static: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def program(*static: str) -> Callable[[Callable[..., Any]], Any]:
     """Turn a function of a bound module into a compiled function of (module, params, ...)."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
         def run(module: CodecModule, params: Params, *args: Any, **kwargs: Any) -> Any:
             try:
                 # Accelerators default to fewer bits, which would move decoded pixels by more than a level.

@@ -1,5 +1,6 @@
 """Real files from the paper families, at their small presets with random weights."""
 
+import re
 from functools import cache
 
 import jax
@@ -120,3 +121,11 @@ def test_one_familys_transforms_with_anothers_entropy_model(image, tmp_path):
     assert_file_matches_forward(codec, image)
     with pytest.raises(jaxroi.ModelError, match="holds no code"):
         codec.save(tmp_path)
+
+
+def test_what_is_compiled_ahead_is_not_compiled_again(image, caplog):
+    codec, wide = small("lma"), np.tile(image[:60], (1, 2, 1))
+    with jax.log_compiles():
+        codec.decompress(codec.compress(wide))
+    names = re.findall(r"Compiling (?:jit\()?(analyse|encode|_advance|synthesise)\b", caplog.text)
+    assert sorted(names) == [*["_advance"] * 4, "analyse", "encode", "synthesise"]

@@ -1,0 +1,58 @@
+"""Compiles the programs of a new canvas side by side. XLA gives each little more than one core.
+
+JAX keeps what is compiled here, and finds it when the programs are called.
+"""
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from jaxroi.entropy import Controls
+from jaxroi.models.base import CodecModule
+from jaxroi.pipeline import programs
+from jaxroi.pipeline.canvas import Canvas
+
+_MOST_THREADS = 4
+"""Each compilation takes a few hundred megabytes."""
+_done: set[tuple[str, CodecModule, tuple[int, int]]] = set()
+
+
+def precompile_encoder(
+    module: CodecModule, params: programs.Params, canvas: Canvas, seen: Controls, sent: Controls
+) -> None:
+    """The analysis has the controls `seen`, and the entropy model `sent`."""
+
+    def lowered() -> Iterator[jax.stages.Lowered]:
+        x = jax.ShapeDtypeStruct((1, *canvas.compiled, 3), np.float32)
+        yield programs.analyse.lower(module, params, x, seen)
+        yield programs.encode.lower(module, params, programs.analyse.eval_shape(module, params, x, seen), sent)
+
+    _compile_once("encoder", module, params, canvas, lowered())
+
+
+def precompile_decoder(module: CodecModule, params: programs.Params, canvas: Canvas, controls: Controls) -> None:
+    def lowered() -> Iterator[jax.stages.Lowered]:
+        yield programs.advance.lower(module, params, controls, None, None)
+        pending = programs.advance.eval_shape(module, params, controls, None, None)
+        while isinstance(pending, programs.Pending):
+            arguments = module, params, controls, pending, jax.ShapeDtypeStruct(pending.lookup.shape, np.int32)
+            for same_step in (True, False) if pending.turns > 1 else (False,):
+                yield programs.advance.lower(*arguments, same_step=same_step)
+            pending = programs.advance.eval_shape(*arguments, same_step=False)
+        yield programs.synthesise.lower(module, params, pending, controls)
+
+    _compile_once("decoder", module, params, canvas, lowered())
+
+
+def _compile_once(
+    side: str, module: CodecModule, params: programs.Params, canvas: Canvas, lowered: Iterator[jax.stages.Lowered]
+) -> None:
+    # Tiles, and arrays that are tied to a device, take other programs than these shapes would give.
+    if (side, module, canvas.compiled) in _done or canvas.tiled or any(p.committed for p in jax.tree.leaves(params)):
+        return
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        list(pool.map(jax.stages.Lowered.compile, lowered))
+    _done.add((side, module, canvas.compiled))
