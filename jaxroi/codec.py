@@ -24,7 +24,7 @@ from jaxroi.models import CodecModule, Output
 from jaxroi.pipeline import folders, parts, programs, symbols, tensors
 from jaxroi.pipeline.canvas import Canvas, crop_to, latent_size
 from jaxroi.pipeline.codebook import Codebook, build_codebook
-from jaxroi.pipeline.memory import release_freed_memory
+from jaxroi.pipeline.memory import encoder_options, release_freed_memory
 from jaxroi.pipeline.parameters import check_shapes, parameter_shapes
 from jaxroi.pipeline.parts import Keys
 from jaxroi.pipeline.precompiling import precompile_decoder, precompile_encoder
@@ -201,7 +201,7 @@ class Codec:
             precompile_encoder(module, self.params, canvas, seen, controls)
             latents = canvas.analyse(module, self.params, picture.rgb[None], seen)
             release_freed_memory(controls.groups.size)
-            encoded = programs.encode(module, self.params, latents, controls)
+            encoded = programs.encode(module, self.params, latents, controls, **encoder_options(controls.groups.size))
             if not encoded.finite:
                 raise ModelError("the model gives NaN or infinity for this image")
             return Draft(overhead + np.asarray(encoded.bits).item() / 8, partial(write, settings, list(encoded.steps)))

@@ -1,10 +1,15 @@
-"""Returns freed memory to the operating system."""
+"""What very large images do to stay within memory."""
 
 import ctypes
 import sys
 
 _LARGE_LATENT = 2**15
 """In positions: about 8 megapixels."""
+
+
+def encoder_options(positions: int) -> dict[str, bool]:
+    """For `programs.encode`. Any option makes it another program than that of `forward`."""
+    return {"lean": True} if positions >= 2 * _LARGE_LATENT else {}
 
 
 def release_freed_memory(positions: int) -> None:

@@ -14,6 +14,7 @@ from jaxroi.entropy import Controls
 from jaxroi.models.base import CodecModule
 from jaxroi.pipeline import programs
 from jaxroi.pipeline.canvas import Canvas
+from jaxroi.pipeline.memory import encoder_options
 
 _MOST_THREADS = 4
 """Each compilation takes a few hundred megabytes."""
@@ -28,7 +29,8 @@ def precompile_encoder(
     def lowered() -> Iterator[jax.stages.Lowered]:
         x = jax.ShapeDtypeStruct((1, *canvas.compiled, 3), np.float32)
         yield programs.analyse.lower(module, params, x, seen)
-        yield programs.encode.lower(module, params, programs.analyse.eval_shape(module, params, x, seen), sent)
+        latents = programs.analyse.eval_shape(module, params, x, seen)
+        yield programs.encode.lower(module, params, latents, sent, **encoder_options(sent.groups.size))
 
     _compile_once("encoder", module, params, canvas, lowered())
 

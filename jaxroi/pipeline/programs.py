@@ -1,6 +1,6 @@
 """The compiled programs behind `Codec`. Each is cached by module and canvas size, never by weights or controls.
 
-`forward` and `compress` run the same programs, so they round every latent alike.
+`forward` and `compress` run the same programs, so they round every latent alike, except in very large images.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class Lookup(struct.PyTreeNode):
 class Encoded(struct.PyTreeNode):
     """`steps` pairs each step's lookup with its symbols, both with a leading axis of turns."""
 
-    decoded: Latents
+    decoded: Latents | None
     steps: tuple[tuple[Lookup, Array], ...]
     bits: Array
     bit_map: Array
@@ -102,8 +102,9 @@ def synthesise(module: CodecModule, decoded: Latents, controls: Controls) -> Flo
     return module.synthesise(decoded, controls)
 
 
-@program()
-def encode(module: CodecModule, latents: Latents, controls: Controls) -> Encoded:
+@program("lean")
+def encode(module: CodecModule, latents: Latents, controls: Controls, *, lean: bool = False) -> Encoded:
+    """`lean` leaves out the decoded latent, which is a quarter of the memory and which a file does not need."""
     coding = module.code(latents, controls)
     steps = []
     for step, coded in zip(module.entropy.steps(controls), coding.steps, strict=True):
@@ -113,13 +114,13 @@ def encode(module: CodecModule, latents: Latents, controls: Controls) -> Encoded
         steps.append(outcome if coded.swept else jax.tree.map(lambda leaf: leaf[None], outcome))
     bit_map, by_latent = coding.bit_map(), coding.bits_by_latent()
     return Encoded(
-        decoded=coding.decoded,
+        decoded=None if lean else coding.decoded,
         steps=tuple(steps),
         bits=bit_map.sum(axis=(1, 2)),
         bit_map=bit_map,
         bits_by_latent=by_latent,
         auxiliary_loss=module.entropy.auxiliary_loss(),
-        finite=jnp.isfinite(bit_map).all() & jnp.isfinite(coding.decoded.y).all(),
+        finite=jnp.isfinite(bit_map).all() & (lean or jnp.isfinite(coding.decoded.y).all()),
     )
 
 

@@ -186,6 +186,17 @@ def test_tiles_leave_no_seams(lite, photo, monkeypatch):
     np.testing.assert_allclose(tiled.x_hat, whole.x_hat, atol=1e-4)
 
 
+def test_the_lean_encoder_of_very_large_images_writes_as_good_a_file(lite, photo, monkeypatch):
+    image = photo[60:188, 160:288]
+    usual = lite.compress(image)
+    monkeypatch.setattr("jaxroi.pipeline.memory._LARGE_LATENT", 1)
+    before = programs.encode._cache_size()
+    lean = lite.compress(image)
+    assert programs.encode._cache_size() == before + 1
+    assert len(lean) == pytest.approx(len(usual), rel=0.01)
+    assert np.abs(lite.decompress(lean) - lite.decompress(usual).astype(int)).mean() < 0.5
+
+
 @pytest.mark.parametrize("length", range(1792, 9000, 256))
 def test_tiles_cover_a_side_once_with_little_overlap(length):
     spans = canvas._spans(length, 112)
