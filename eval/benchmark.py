@@ -1,13 +1,13 @@
 """Speed and memory, as ratios to baselines measured in the same run. Compilation is timed apart.
 
-python eval/benchmark.py PHOTO_768x512 [--only PART]... [-o FILE]
+python eval/benchmark.py DATA [--only PART]... [-o FILE]
 
-The paper models have random weights, which changes their speed only through the range coder.
+DATA is as for eval/lite.py. The paper models have random weights, which changes their speed only through the range
+coder. The part `coders` needs the extra `tfc`, and reports nothing without it.
 """
 
-import argparse
+import importlib.util
 import io
-import json
 import math
 import multiprocessing
 import os
@@ -21,19 +21,23 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 from PIL import Image
+from reports import Pixels, Report, coco, parser_for, run_parts
 
 import jaxroi
+from jaxroi import bitstream
 from jaxroi.evaluation import kmac_per_pixel
-from jaxroi.files import write_atomically
 from jaxroi.images import read_image
 from jaxroi.models import FAMILIES
+from jaxroi.pipeline.canvas import Canvas
 from jaxroi.pipeline.parameters import parameter_shapes
 
-Report = dict[str, Any]
+PHOTO = "kodak/kodim23.png"
+PAPER_FAMILIES = ("prompt", "lma", "group", "segpic")
 
 
 def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, float]:
@@ -47,18 +51,55 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, float]:
     return warm, max(seconds[0] - warm, 0)
 
 
-def lite(photo: Path) -> Report:
-    codec, image = jaxroi.load(), read_image(photo).rgb
-    avif = timed(lambda: Image.fromarray(image).save(io.BytesIO(), "avif", quality=55, subsampling="4:4:4"))[0]
-    encode, encode_compile = timed(lambda: codec.compress(image), 9)
-    decode, decode_compile = timed(partial(codec.decompress, codec.compress(image)), 9)
-    return {
-        "seconds": {"avif": avif, "encode": encode, "decode": decode},
-        "compile_seconds": {"encode": encode_compile, "decode": decode_compile},
-        "encode_over_avif": encode / avif,
-        "decode_over_avif": decode / avif,
-        "size_target_over_encode": timed(lambda: codec.compress(image, bpp=0.4))[0] / encode,
+def in_turns(works: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Median seconds. Taking turns keeps a change in the machine's load out of the ratios."""
+    seconds: dict[str, list[float]] = {name: [] for name in works}
+    for _ in range(rounds + 1):
+        for name, work in works.items():
+            start = time.perf_counter()
+            work()
+            seconds[name].append(time.perf_counter() - start)
+    return {name: float(np.median(own[1:])) for name, own in seconds.items()}
+
+
+def lite(data: Path) -> Report:
+    codec, image = jaxroi.load(), read_image(data / PHOTO).rgb
+    compiling = {"encode": timed(lambda: codec.compress(image), 1)[1]}
+    file, targets = codec.compress(image), {f"{bpp} bpp": bpp for bpp in (0.1, 0.4, 1.0)}
+    compiling["decode"] = timed(lambda: codec.decompress(file), 1)[1]
+    works = {
+        "avif": lambda: Image.fromarray(image).save(io.BytesIO(), "avif", quality=55, subsampling="4:4:4"),
+        "encode": lambda: codec.compress(image),
+        "decode": lambda: codec.decompress(file),
     }
+    seconds = in_turns(works | {name: partial(codec.compress, image, bpp=bpp) for name, bpp in targets.items()}, 11)
+    return {
+        "seconds": seconds,
+        "compile_seconds": compiling,
+        "encode_over_avif": seconds["encode"] / seconds["avif"],
+        "decode_over_avif": seconds["decode"] / seconds["avif"],
+        "size_target_over_encode": {name: seconds[name] / seconds["encode"] for name in targets},
+    }
+
+
+def coders(data: Path) -> Report:
+    """Encoding and then decoding the symbols of lite's files."""
+    if not importlib.util.find_spec("tensorflow_compression_ops"):
+        return {}
+    codec, report = jaxroi.load(coder="jax"), {}
+
+    def round_trip(coder: bitstream.Coder, tables: bitstream.Tables, rows: np.ndarray, symbols: np.ndarray) -> None:
+        coder.decoder(tables, coder.encode(tables, rows, symbols)).read(rows)
+
+    for quality in (0.25, 0.5, 0.75, 1.0):
+        with mock.patch.object(own := bitstream.get_coder("jax"), "encode", wraps=own.encode) as encode:
+            codec.compress(data / PHOTO, quality=quality)
+        works = {
+            name: partial(round_trip, bitstream.get_coder(name), *encode.call_args.args) for name in ("jax", "tfc")
+        }
+        seconds = in_turns(works, 15)
+        report[f"quality {quality}"] = {"seconds": seconds, "jax_over_tfc": seconds["jax"] / seconds["tfc"]}
+    return report
 
 
 def convolution_rate() -> float:
@@ -82,11 +123,11 @@ def random_codec(family: str) -> jaxroi.Codec:
     return jaxroi.Codec(module, jax.tree_util.tree_map_with_path(draw, parameter_shapes(module)))
 
 
-def papers(photo: Path) -> Report:
+def papers(data: Path) -> Report:
     """Each pass's MAC/s as a share of the convolution's."""
-    image, rate = read_image(photo).rgb, convolution_rate()
+    image, rate = read_image(data / PHOTO).rgb, convolution_rate()
     report: Report = {"convolution_gflops": 2e-9 * rate}
-    for family in ("prompt", "lma", "group", "segpic"):
+    for family in PAPER_FAMILIES:
         codec = random_codec(family)
         cost, report[family] = kmac_per_pixel(codec, image.shape[:2]), {}
         for name, kmac, work in (
@@ -94,13 +135,13 @@ def papers(photo: Path) -> Report:
             ("encode", cost.encoder, lambda codec=codec: partial(codec.compress, image)),
             ("decode", cost.decoder, lambda codec=codec: partial(codec.decompress, codec.compress(image))),
         ):
-            seconds, compiling = timed(work(), 1)
+            seconds, compiling = timed(work(), 2)
             share = 1000 * kmac * (image.size / 3) / seconds / rate
             report[family][name] = {"seconds": seconds, "compile_seconds": compiling, "share_of_convolution": share}
     return report
 
 
-def startup(photo: Path) -> Report:
+def startup(data: Path) -> Report:
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
 
@@ -111,7 +152,7 @@ def startup(photo: Path) -> Report:
 
         baseline = timed(python("-c", "import jax, flax.linen"), 3)[0]
         report: Report = {"import_seconds": baseline}
-        for command, source, out in (("compress", photo, "a.jroi"), ("decompress", f"{folder}/a.jroi", "a.png")):
+        for command, source, out in (("compress", data / PHOTO, "a.jroi"), ("decompress", f"{folder}/a.jroi", "a.png")):
             warm, compiling = timed(python("-m", "jaxroi", command, str(source), "-o", f"{folder}/{out}", "--force"), 3)
             report[command] = {
                 "cold_seconds": warm + compiling,
@@ -121,38 +162,71 @@ def startup(photo: Path) -> Report:
         return report
 
 
-def one_size(photo: Path, height: int, width: int) -> Report:
-    codec, tile = jaxroi.load(), read_image(photo).rgb
-    image = np.pad(tile, ((0, height - tile.shape[0]), (0, width - tile.shape[1]), (0, 0)), mode="symmetric")
-    data = codec.compress(image)
-    codec.decompress(data)
-    start = time.perf_counter()
-    codec.decompress(codec.compress(image))
-    seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"round_trip_seconds_per_megapixel": 1e6 * seconds / (height * width), "peak_gb": peak / 1e9}
+def alone(work: Callable[..., Report], *arguments: Any) -> Report:
+    """Run in a new process, so that its compilations and its peak of memory are its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
 
 
-def large_images(photo: Path) -> Report:
-    """Each size runs in a process of its own, so that the peak is its own, compilation included."""
-    report = {}
-    for height, width in ((512, 768), (1632, 2448), (4000, 6000)):
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            report[f"{width}x{height}"] = pool.submit(one_size, photo, height, width).result()
-    return report
+def coco_folder(data: Path) -> Report:
+    codec, images, compiled = jaxroi.load(), [image for image, _ in coco(data)], []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiled.append(seconds) if event.endswith("backend_compile_duration") else None
+    )
+    files = [codec.compress(image) for image in images]
+    programs = {"compress": len(compiled)}
+    for file in files:
+        codec.decompress(file)
+    programs["decompress"] = len(compiled) - programs["compress"]
+    works = {"many": partial(codec.compress_many, images), "loop": lambda: list(map(codec.compress, images))}
+    seconds = in_turns(works, 1)
+    return {
+        "images": len(images),
+        "sizes": len({image.shape for image in images}),
+        "canvases": len({Canvas.fit(image.shape[:2], codec.module.traits).compiled for image in images}),
+        "programs": programs,
+        "compress_many_over_loop": seconds["many"] / seconds["loop"],
+    }
 
 
-PARTS = {part.__name__: part for part in (large_images, startup, lite, papers)}
+def folder(data: Path) -> Report:
+    return alone(coco_folder, data)
+
+
+def mirrored(data: Path, height: int, width: int) -> Pixels:
+    tile = read_image(data / PHOTO).rgb
+    return np.pad(tile, ((0, height - tile.shape[0]), (0, width - tile.shape[1]), (0, 0)), mode="symmetric")
+
+
+def peak_gb() -> float:
+    if sys.platform == "linux":  # There `ru_maxrss` starts from the parent process's peak.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def lite_at(data: Path, height: int, width: int) -> Report:
+    codec, image = jaxroi.load(), mirrored(data, height, width)
+    seconds = timed(lambda: codec.decompress(codec.compress(image)).shape, max(1, 4_000_000 // (height * width)))[0]
+    return {"round_trip_seconds_per_megapixel": 1e6 * seconds / (height * width), "peak_gb": peak_gb()}
+
+
+def large_images(data: Path) -> Report:
+    sizes = ((512, 768), (1632, 2448), (4000, 6000))
+    return {f"{width}x{height}": alone(lite_at, data, height, width) for height, width in sizes}
+
+
+def paper_at_4k(data: Path, family: str) -> Report:
+    codec = random_codec(family)
+    codec.decompress(codec.compress(mirrored(data, 2160, 3840)))
+    return {"peak_gb": peak_gb()}
+
+
+def papers_4k(data: Path) -> Report:
+    return {family: alone(paper_at_4k, data, family) for family in PAPER_FAMILIES}
+
+
+PARTS = {part.__name__: part for part in (startup, lite, coders, folder, large_images, papers, papers_4k)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("photo", type=Path)
-    parser.add_argument("--only", action="append", choices=PARTS)
-    parser.add_argument("-o", "--output", type=Path)
-    args = parser.parse_args()
-    results: Report = {"jax": jax.__version__, "device": jax.devices()[0].device_kind, "cores": os.cpu_count()}
-    for name in args.only or PARTS:
-        results[name] = json.loads(json.dumps(PARTS[name](args.photo)), parse_float=lambda x: round(float(x), 3))
-        print(name, json.dumps(results[name]), flush=True)
-    if args.output:
-        write_atomically(args.output, json.dumps(results, indent=1).encode() + b"\n")
+    machine = {"jax": jax.__version__, "device": jax.devices()[0].device_kind, "cores": os.cpu_count()}
+    run_parts(PARTS, parser_for(__doc__, PARTS).parse_args(), machine)

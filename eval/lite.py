@@ -5,48 +5,25 @@ python eval/lite.py DATA -o eval/results/lite-1.json
 DATA holds kodak/, kodak-groups/ and coco/ (val2017/ and annotations/instances_val2017.json).
 """
 
-import argparse
 import io
-import json
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, UInt8
+from jaxtyping import Float, Int
 from PIL import Image
+from reports import Pixels, coco, kodak, parser_for, run_parts, spread
 from tqdm import tqdm
 
 import jaxroi
 from jaxroi.evaluation import bd_rate, psnr, published_curves
-from jaxroi.files import write_atomically
-from jaxroi.images import find_images, read_image
-from jaxroi.regions import groups_from_instances, read_annotations, read_labels, resolve_roi
+from jaxroi.images import find_images
+from jaxroi.regions import groups_from_instances, read_labels, resolve_roi
 
-Pixels = UInt8[np.ndarray, "H W 3"]
 Labels = Int[np.ndarray, "H W"]
 QUALITIES = np.linspace(0, 1, 9).tolist()
 BACKGROUNDS = (0.01, 0.03, 0.1, 0.3, 1.0)
-
-
-def kodak(data: Path) -> list[Pixels]:
-    return [read_image(path).rgb for path in find_images(data / "kodak")]
-
-
-def coco(data: Path, category: str | None = None) -> Iterator[tuple[Pixels, list[Any]]]:
-    """Each image that has such objects, with them."""
-    annotations = read_annotations(data / "coco/annotations/instances_val2017.json", categories=category, batch=True)
-    listed = {
-        entry["file_name"]
-        for entry in json.loads((data / "coco/annotations/instances_val2017.json").read_bytes())["images"]
-    }
-    for path in tqdm([path for path in find_images(data / "coco/val2017") if path.name in listed], disable=None):
-        picture = read_image(path)
-        with warnings.catch_warnings(action="ignore", category=jaxroi.JaxroiWarning):
-            instances = annotations.instances(path, picture.size)
-        if instances:
-            yield picture.rgb, instances
 
 
 def point(image: Pixels, file: bytes, decoded: Pixels) -> tuple[float, float]:
@@ -161,25 +138,13 @@ def people_only(codec: jaxroi.Codec, data: Path) -> dict[str, Any]:
     return {"images": len(rows), **dict(zip(names, np.mean(rows, axis=0).tolist(), strict=True))}
 
 
-def spread(values: list[float]) -> dict[str, float]:
-    return {"least": min(values), "mean": float(np.mean(values)), "most": max(values)}
-
-
 PARTS: dict[str, Callable[[jaxroi.Codec, Path], dict[str, Any]]] = {
     part.__name__: part for part in (rate_distortion, fidelity, group_cost, roi_gain, people_only)
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("data", type=Path)
+    parser = parser_for(__doc__, PARTS)
     parser.add_argument("--model", default="default")
-    parser.add_argument("--only", action="append", choices=PARTS)
-    parser.add_argument("-o", "--output", type=Path)
     args = parser.parse_args()
     model = jaxroi.load(args.model)
-    report: dict[str, Any] = {"fingerprint": model.fingerprint.hex()}
-    for name in args.only or PARTS:
-        report[name] = json.loads(json.dumps(PARTS[name](model, args.data)), parse_float=lambda x: round(float(x), 4))
-        print(name, json.dumps(report[name]), flush=True)
-    if args.output:
-        write_atomically(args.output, json.dumps(report, indent=1).encode() + b"\n")
+    run_parts(PARTS, args, {"fingerprint": model.fingerprint.hex()}, model)

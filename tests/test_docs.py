@@ -1,35 +1,52 @@
 """The examples in the manual run as written."""
 
+import json
 import re
-import shlex
-import subprocess
-import sys
+import shutil
 from pathlib import Path
 
 import pytest
+from examples import PAGES, ROOT, blocks, commands, run_page
 from PIL import Image
 
-from jaxroi.cli import main
+from jaxroi.cli import _parser
+from jaxroi.training import read_recipe
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = ROOT / "docs"
+NEEDS_A_TEXT_MODEL = "docs/text.md"  # It runs in tests/text.
 
 
-@pytest.mark.parametrize("page", ["cli.md", "python.md", "groups.md", "architecture.md"])
-def test_examples_run(page, face, tmp_path, monkeypatch):
+@pytest.fixture
+def files(photo, face, tmp_path, monkeypatch):
+    """What the examples read."""
     monkeypatch.chdir(tmp_path)
     Image.fromarray(face).save("photo.jpg")
-    blocks = re.findall(r"^```(python|sh)\n(.*?)^```", (DOCS / page).read_text(), re.DOTALL | re.MULTILINE)
-    assert blocks
-    names = {"__name__": __name__}
-    for language, text in blocks:
-        if language == "python":
-            exec(text, names)
-            continue
-        for program, *arguments in map(shlex.split, text.splitlines()):
-            if program == "jaxroi":
-                assert main(arguments) == 0
-            else:
-                subprocess.run([sys.executable, *arguments], check=True)
+    name, person = "000000000139.jpg", {"bbox": [30, 20, 60, 70], "segmentation": [[30, 20, 90, 20, 90, 90]]}
+    Image.fromarray(photo[60:172, 160:288]).save(name)
+    for folder in ("kodak", "photos", "val2017", "coco/train2017", "coco/annotations"):
+        Path(folder).mkdir(parents=True)
+        shutil.copy(name, folder)
+    instances = {
+        "images": [{"id": 139, "file_name": name, "height": 112, "width": 128}],
+        "annotations": [{"id": 1, "image_id": 139, "category_id": 1, "iscrowd": 0, "area": 2100, **person}],
+        "categories": [{"id": 1, "name": "person"}],
+    }
+    for path in ("instances_val2017.json", "coco/annotations/instances_train2017.json"):
+        Path(path).write_text(json.dumps(instances))
+
+
+@pytest.mark.filterwarnings("ignore::jaxroi.JaxroiWarning")
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page != NEEDS_A_TEXT_MODEL])
+def test_examples_run(page, files, photo):
+    if page == "README.md":
+        Image.fromarray(photo).save("photo.jpg")
+    run_page(page)
+
+
+def test_commands_that_need_hours_or_downloads_are_well_formed():
+    lines = [line for page in PAGES for _, text in blocks(page, [""]) for line in text.splitlines()]
+    parsed = [_parser().parse_args(commands(line)[0][1:]) for line in lines if line.startswith("jaxroi ")]
+    assert len([read_recipe(args.recipe, args.set) for args in parsed if args.command == "train"]) > 3
 
 
 def test_links_between_pages_lead_somewhere():

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -38,6 +39,20 @@ def test_another_instruction_set_decodes_this_ones_file(lite, photo, tmp_path, i
     environment = os.environ | {"XLA_FLAGS": f"--xla_cpu_max_isa={isa}", "JAX_ENABLE_COMPILATION_CACHE": "false"}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     assert largest_difference(np.asarray(Image.open(tmp_path / "out.png")), lite.decompress(data)) <= 1
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64" or sys.platform != "linux", reason="needs x86-64 Linux")
+def test_another_instruction_set_decodes_the_paper_families(tmp_path):
+    names = [name for name in weights.shipped() if not name.startswith("lite")]
+    for name in names:
+        shutil.copy(GOLDEN / name / "plain.jroi", tmp_path / f"{name}.jroi")
+    environment = os.environ | {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    subprocess.run([sys.executable, "-m", "jaxroi", "decompress", ".", "-o", "out/"], cwd=tmp_path, env=environment)
+    for name in names:
+        decoded, golden = (
+            np.asarray(Image.open(p)) for p in (tmp_path / f"out/{name}.png", GOLDEN / name / "plain.png")
+        )
+        assert largest_difference(decoded, golden) <= 1
 
 
 @pytest.mark.parametrize("damage", ["cut", "flipped"])

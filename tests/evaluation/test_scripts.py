@@ -96,11 +96,14 @@ def test_machines_codes_with_the_detectors_confident_boxes(images, annotations, 
     assert factor["qf"] == 2.53
     assert plain["bpp"] > max(boxes["bpp"], factor["bpp"])
     assert plain["box_map_low"] == pytest.approx(100)
+    fixed = "--model group-small-1 --model lma-small-1 --resamples 20"
+    main(f"{images} {annotations} --detector . -o {out} --limit 1 {fixed}".split())
+    assert [point["qf"] for point in saved[-1].curves["factor"]] == [1, 3.16]
 
 
-def test_liu_grid_changes_the_grid_and_keeps_the_weights():
-    model = jaxroi.Codec(jaxroi.models.SegPIC(jaxroi.models.SegPICConfig.preset("small")), {"weight": np.ones(1)})
-    setup = SimpleNamespace(models=[model], curve=lambda models: models)
-    curves = runpy.run_path(str(SCRIPTS / "papers.py"))["liu_grid"](setup)
-    assert {name: own.module.config.grid for name, (own,) in curves.items()} == {"2×2": 2, "4×4": 4, "8×8": 8}
-    assert all(own.params == model.params for (own,) in curves.values())
+def test_liu_grid_codes_with_each_grid(images, out, saved):
+    line = f"liu-grid {images / 'a.png'} --model segpic-small-1 -o {out}"
+    runpy.run_path(str(SCRIPTS / "papers.py"))["main"](line.split())
+    (two,), (four,), (eight,) = (saved[-1].curves[f"{n}×{n}"] for n in (2, 4, 8))
+    assert len({two["codec"], four["codec"], eight["codec"]}) == 3
+    assert four["psnr"] == pytest.approx(two["psnr"], abs=1)

@@ -5,6 +5,8 @@ import sys
 
 import numpy as np
 import pytest
+from examples import run_page
+from PIL import Image
 
 import jaxroi.text
 from jaxroi.errors import InputError, JaxroiWarning, ModelError
@@ -171,3 +173,11 @@ def test_an_interrupted_download_is_completed(small_clipseg, tmp_path, monkeypat
     for _ in range(2):
         jaxroi.text.load("someone/clipseg").prepare("dog")
     assert requests == [("someone/clipseg", cached) for cached in (True, False, True)]
+
+
+def test_the_manuals_example_runs(small_clipseg, face, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxroi.text.prompting.DEFAULT_MODEL", small_clipseg[0])
+    Image.fromarray(face).save("photo.jpg")
+    names = run_page("docs/text.md")
+    assert names["masks"].shape == (2, *names["groups"].shape) == (2, *face.shape[:2])

@@ -47,8 +47,8 @@ def test_segpics_recipes_differ_only_in_the_loss():
 @pytest.mark.parametrize("family", PAPERS)
 def test_the_small_recipes_have_the_papers_stages_and_find_their_data(family, shared):
     small, paper = read_recipe(f"{family}-small"), read_recipe(family, ["preset=small"])
-    assert modules_of(small) == modules_of(paper)
-    for ours, theirs in zip(small.stages, paper.stages, strict=True):
+    assert modules_of(small).items() >= modules_of(paper).items()
+    for ours, theirs in zip(small.stages[: len(paper.stages)], paper.stages, strict=True):
         for key in ("distortion", "needs_labels", "roi_share", "groups_share", "only"):
             assert getattr(ours, key) == getattr(theirs, key)
         assert (shared / "data" / ours.images).is_dir() and (shared / "data" / ours.labels).exists()

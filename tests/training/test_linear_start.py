@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from flax import traverse_util
+from measures import as_batch
+from PIL import Image
+
+import jaxroi
+from jaxroi.evaluation import psnr
+from jaxroi.training import chaining, read_recipe
+from jaxroi.training.linear_start.klt import fit_levels, flat_shares
+from jaxroi.training.sources import Source
+
+
+@pytest.fixture(scope="module")
+def source(photo, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("photos")
+    for index, (top, left) in enumerate(np.ndindex(2, 2)):
+        Image.fromarray(photo[256 * top :, 256 * left :][:256, :256]).save(folder / f"{index}.png")
+    return Source(folder, None)
+
+
+def started(family, source, params=None):
+    recipe = read_recipe(f"{family}-small", ["lambdas=[0.013, 0.013]"])
+    stage = recipe.stages[-1]
+    module = chaining.stage_modules(recipe, [stage], *chaining.starting_point(recipe))[stage.name]
+    edit = chaining.start_edit(recipe, stage, module, source)
+    return jaxroi.Codec(module, chaining.completed(module, params or {}, 0, edit))
+
+
+@pytest.mark.parametrize("family", ["lma", "prompt", "group", "segpic"])
+def test_a_model_starts_as_a_working_codec(family, source, photo):
+    codec, face = started(family, source), photo[60:188, 160:288]
+    out = codec.forward(as_batch(face))
+    assert psnr(face, np.uint8(np.rint(255 * np.clip(out.x_hat[0], 0, 1)))) > 27
+    assert out.bits[0] / 128**2 < 1.5
+    if family != "group":  # Its ChARM starts with fixed scales.
+        flat = codec.forward(np.full((1, 128, 128, 3), 0.6, np.float32))
+        assert flat.bits[0] < 0.4 * out.bits[0]
+
+
+def test_a_later_stage_keeps_what_was_trained(source):
+    trained = traverse_util.flatten_dict(jaxroi.load("group-small-1").params)
+    kept = {path: leaf for path, leaf in trained.items() if "conditional" not in path}
+    params = traverse_util.flatten_dict(started("group", source, traverse_util.unflatten_dict(kept)).params)
+    assert params.keys() == trained.keys()
+    assert all(np.array_equal(params[path], leaf) for path, leaf in kept.items())
+
+
+def test_the_klt_is_orthonormal_and_finds_the_mean_colours(photo):
+    levels = fit_levels(as_batch(photo), [12, 40, 80, 128])
+    for level in levels:
+        basis = level.basis.reshape(-1, len(level.spread))
+        np.testing.assert_allclose(basis.T @ basis, np.eye(len(level.spread)), atol=1e-9)
+        assert (np.diff(level.spread) <= 0).all()
+    assert flat_shares(levels)[0] > 0.99
+    assert flat_shares(levels).sum() == pytest.approx(3, abs=0.01)
+
+
+def test_lite_has_no_linear_start():
+    with pytest.raises(jaxroi.TrainingError, match="not lite"):
+        chaining.starting_point(read_recipe("lite", ["start=linear"]))
