@@ -26,13 +26,14 @@ from unittest import mock
 import jax
 import numpy as np
 from PIL import Image
-from reports import Pixels, Report, coco, parser_for, run_parts
+from reports import Pixels, Report, coco, kodak, parser_for, run_parts, spread
 
 import jaxroi
 from jaxroi import bitstream
 from jaxroi.evaluation import kmac_per_pixel
 from jaxroi.images import read_image
 from jaxroi.models import FAMILIES
+from jaxroi.pipeline import symbols
 from jaxroi.pipeline.canvas import Canvas
 from jaxroi.pipeline.parameters import parameter_shapes
 
@@ -40,45 +41,48 @@ PHOTO = "kodak/kodim23.png"
 PAPER_FAMILIES = ("prompt", "lma", "group", "segpic")
 
 
+def seconds_of(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
 def timed(work: Callable[[], Any], repeats: int = 5) -> tuple[float, float]:
     """The median seconds of a warm call, and how much longer the first call took."""
-    seconds = []
-    for _ in range(repeats + 1):
-        start = time.perf_counter()
-        jax.block_until_ready(work())
-        seconds.append(time.perf_counter() - start)
-    warm = float(np.median(seconds[1:]))
-    return warm, max(seconds[0] - warm, 0)
+    first, *later = (seconds_of(work) for _ in range(repeats + 1))
+    warm = float(np.median(later))
+    return warm, max(first - warm, 0)
 
 
 def in_turns(works: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Median seconds. Taking turns keeps a change in the machine's load out of the ratios."""
-    seconds: dict[str, list[float]] = {name: [] for name in works}
-    for _ in range(rounds + 1):
-        for name, work in works.items():
-            start = time.perf_counter()
-            work()
-            seconds[name].append(time.perf_counter() - start)
-    return {name: float(np.median(own[1:])) for name, own in seconds.items()}
+    """Median seconds, after a round to warm up. Taking turns keeps a change in the machine's load out of the ratios."""
+    seconds = [[seconds_of(work) for work in works.values()] for _ in range(rounds + 1)]
+    return dict(zip(works, np.median(seconds[1:], axis=0).tolist(), strict=True))
 
 
-def lite(data: Path) -> Report:
-    codec, image = jaxroi.load(), read_image(data / PHOTO).rgb
-    compiling = {"encode": timed(lambda: codec.compress(image), 1)[1]}
-    file, targets = codec.compress(image), {f"{bpp} bpp": bpp for bpp in (0.1, 0.4, 1.0)}
-    compiling["decode"] = timed(lambda: codec.decompress(file), 1)[1]
+def lite_on(codec: jaxroi.Codec, image: Pixels) -> dict[str, float]:
+    file = codec.compress(image)
     works = {
         "avif": lambda: Image.fromarray(image).save(io.BytesIO(), "avif", quality=55, subsampling="4:4:4"),
         "encode": lambda: codec.compress(image),
         "decode": lambda: codec.decompress(file),
     }
-    seconds = in_turns(works | {name: partial(codec.compress, image, bpp=bpp) for name, bpp in targets.items()}, 11)
+    return in_turns(works | {f"{bpp} bpp": partial(codec.compress, image, bpp=bpp) for bpp in (0.15, 0.4, 1.0)}, 1)
+
+
+def lite(data: Path) -> Report:
+    """On every 768×512 Kodak image, since AVIF's time depends on the picture."""
+    codec, images = jaxroi.load(), [image for image in kodak(data) if image.shape[:2] == (512, 768)]
+    compiling = {"encode": timed(lambda: codec.compress(images[0]), 1)[1]}
+    compiling["decode"] = timed(partial(codec.decompress, codec.compress(images[0])), 1)[1]
+    seconds = [lite_on(codec, image) for image in images]
+    targets = [name for name in seconds[0] if name.endswith("bpp")]
     return {
-        "seconds": seconds,
+        "mean_seconds": {name: np.mean([own[name] for own in seconds]) for name in seconds[0]},
         "compile_seconds": compiling,
-        "encode_over_avif": seconds["encode"] / seconds["avif"],
-        "decode_over_avif": seconds["decode"] / seconds["avif"],
-        "size_target_over_encode": {name: seconds[name] / seconds["encode"] for name in targets},
+        "encode_over_avif": spread([own["encode"] / own["avif"] for own in seconds]),
+        "decode_over_avif": spread([own["decode"] / own["avif"] for own in seconds]),
+        "size_target_over_encode": spread([own[name] / own["encode"] for own in seconds for name in targets]),
     }
 
 
@@ -88,8 +92,8 @@ def coders(data: Path) -> Report:
         return {}
     codec, report = jaxroi.load(coder="jax"), {}
 
-    def round_trip(coder: bitstream.Coder, tables: bitstream.Tables, rows: np.ndarray, symbols: np.ndarray) -> None:
-        coder.decoder(tables, coder.encode(tables, rows, symbols)).read(rows)
+    def round_trip(coder: bitstream.Coder, tables: bitstream.Tables, rows: np.ndarray, values: np.ndarray) -> None:
+        coder.decoder(tables, coder.encode(tables, rows, values)).read(rows)
 
     for quality in (0.25, 0.5, 0.75, 1.0):
         with mock.patch.object(own := bitstream.get_coder("jax"), "encode", wraps=own.encode) as encode:
@@ -141,6 +145,22 @@ def papers(data: Path) -> Report:
     return report
 
 
+def lma_context(data: Path) -> Report:
+    """Decoding the latent alone: the hyperprior, the wavefronts of the context model, and the range coder."""
+    codec, read, seconds = random_codec("lma"), symbols.read_latents, []
+    file = codec.compress(data / PHOTO)
+
+    def watched(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        latents = jax.block_until_ready(read(*arguments))
+        seconds.append(time.perf_counter() - start)
+        return latents
+
+    with mock.patch.object(symbols, "read_latents", watched):
+        timed(partial(codec.decompress, file), 2)
+    return {"seconds": float(np.median(seconds[1:]))}
+
+
 def startup(data: Path) -> Report:
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
@@ -150,16 +170,13 @@ def startup(data: Path) -> Report:
                 subprocess.run, [sys.executable, *arguments], env=environment, check=True, capture_output=True
             )
 
-        baseline = timed(python("-c", "import jax, flax.linen"), 3)[0]
-        report: Report = {"import_seconds": baseline}
+        works = {"import": python("-c", "import jax, flax.linen")}
         for command, source, out in (("compress", data / PHOTO, "a.jroi"), ("decompress", f"{folder}/a.jroi", "a.png")):
-            warm, compiling = timed(python("-m", "jaxroi", command, str(source), "-o", f"{folder}/{out}", "--force"), 3)
-            report[command] = {
-                "cold_seconds": warm + compiling,
-                "warm_seconds": warm,
-                "warm_over_import": warm / baseline,
-            }
-        return report
+            works[command] = python("-m", "jaxroi", command, str(source), "-o", f"{folder}/{out}", "--force")
+        cold = {name: seconds_of(work) for name, work in works.items()}
+        warm = in_turns(works, 4)
+    ratios = {name: warm[name] / warm["import"] for name in ("compress", "decompress")}
+    return {"cold_seconds": cold, "warm_seconds": warm, "warm_over_import": ratios}
 
 
 def alone(work: Callable[..., Report], *arguments: Any) -> Report:
@@ -225,7 +242,7 @@ def papers_4k(data: Path) -> Report:
     return {family: alone(paper_at_4k, data, family) for family in PAPER_FAMILIES}
 
 
-PARTS = {part.__name__: part for part in (startup, lite, coders, folder, large_images, papers, papers_4k)}
+PARTS = {part.__name__: part for part in (startup, lite, coders, folder, large_images, papers, lma_context, papers_4k)}
 
 if __name__ == "__main__":
     machine = {"jax": jax.__version__, "device": jax.devices()[0].device_kind, "cores": os.cpu_count()}

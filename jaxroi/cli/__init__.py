@@ -1,6 +1,8 @@
 """The `jaxroi` command. Each command imports JAX only when it runs and needs it."""
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -40,6 +42,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if arguments is None:  # The process is ours. Importing and tracing make many objects, and next to no garbage.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # A file's name need not fit the terminal's encoding.
