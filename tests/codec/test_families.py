@@ -109,7 +109,8 @@ def test_group_decodes_subsets_exactly_even_with_the_authors_bugs_on(photo, heig
 
 
 def test_one_familys_transforms_with_anothers_entropy_model(image, tmp_path):
-    transforms, entropy = models.GroupConfig.preset("small"), models.LMAConfig.preset("small")
+    entropy = models.LMAConfig.preset("small")
+    transforms = models.GroupConfig.preset("small", latent_channels=entropy.latent_channels)
     codec = lively(
         models.Assembly(
             analysis=models.GroupAnalysis(transforms),

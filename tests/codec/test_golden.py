@@ -47,7 +47,8 @@ def test_another_instruction_set_decodes_the_paper_families(tmp_path):
     for name in names:
         shutil.copy(GOLDEN / name / "plain.jroi", tmp_path / f"{name}.jroi")
     environment = os.environ | {"XLA_FLAGS": "--xla_cpu_max_isa=SSE4_2", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    subprocess.run([sys.executable, "-m", "jaxroi", "decompress", ".", "-o", "out/"], cwd=tmp_path, env=environment)
+    command = [sys.executable, "-m", "jaxroi", "decompress", ".", "-o", "out/"]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True)
     for name in names:
         decoded, golden = (
             np.asarray(Image.open(p)) for p in (tmp_path / f"out/{name}.png", GOLDEN / name / "plain.png")

@@ -22,9 +22,9 @@ INTERMEDIATES = {
         "analysis/stage_0/block_0/attention/prompt_attention": (1, 64, 64, 1),
         "synthesis/stage_2/block_1/attention/prompt_attention": (1, 16, 16, 2),
     },
-    "lma": {f"analysis/mask_attention/{name}": (1, 4, 8, 96) for name in "lis"},
+    "lma": {f"analysis/mask_attention/{name}": (1, 4, 8, 120) for name in "lis"},
     "group": {"synthesis/stage_1/block_1/__call__": (1, 16, 32, 48)},
-    "segpic": {"analysis/adaptive/kernels": (1, 16, 32, 9, 32), "entropy/adaptive_analysis/gate": (1, 1, 1, 64)},
+    "segpic": {"analysis/adaptive/kernels": (1, 16, 32, 9, 32), "entropy/adaptive_analysis/gate": (1, 1, 1, 80)},
 }
 
 
@@ -74,7 +74,7 @@ def training_controls(model):
 
 
 def test_the_small_preset_fits_three_megabytes(model):
-    assert parameter_count(model.params) <= 1_400_000
+    assert 2 * parameter_count(model.params) < 3_000_000  # Shipped weights are float16.
 
 
 def test_output(model):
@@ -182,7 +182,7 @@ def test_presets_survive_json(family):
     [
         ("lma", {"fusion": "A+B"}, r"fusion must be one of A\+M"),
         ("lma", {"depths": (1, 2)}, "depths must be 3 positive integers"),
-        ("lma", {"context_heads": 7}, "96 channels do not divide into 7 heads"),
+        ("lma", {"context_heads": 7}, "120 channels do not divide into 7 heads"),
         ("prompt", {"dtype": "int8"}, "dtype must be one of"),
         ("prompt", {"drop_rate": 1.0}, "drop_rate must be"),
         ("prompt", {"window": 6}, "multiple of 4"),

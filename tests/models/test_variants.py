@@ -124,7 +124,7 @@ def test_lma_wavefronts_see_what_one_pass_over_the_decoded_latent_sees():
         state = z_step.update({"y_hat": coding.decoded.y}, z.prediction.distribution.value(z.symbols))
         return coding.decoded.y, sweep.predict(state, jnp.arange(4 * 8)).mean
 
-    y_hat, means = run(params, 4 * normal(0, 1, 4, 8, 96))
+    y_hat, means = run(params, 4 * normal(0, 1, 4, 8, module.config.latent_channels))
     symbols = y_hat - means.reshape(y_hat.shape)
     np.testing.assert_allclose(symbols, np.round(symbols), atol=1e-3)
 
