@@ -7,6 +7,7 @@ post-filtering", 2003). The filter can be left out at any edge and the transform
 from functools import cache
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -32,6 +33,17 @@ def spectrum(side: int) -> Spectrum:
     return Spectrum(basis[:, order].astype(np.float32), _deviation(side)[order].astype(np.float32))
 
 
+def forward_dct(x: Float[Array, "batch H W 3"], kept: int) -> Float[Array, "batch h w components"]:
+    """The first `kept` components of `spectrum(BLOCK)` in each block, transformed one axis at a time."""
+    batch, height, width = len(x), x.shape[1] // BLOCK, x.shape[2] // BLOCK
+    down = jnp.broadcast_to(_dct(BLOCK).astype(np.float32), (batch, height, BLOCK, BLOCK))
+    rows = jnp.matmul(down, x.reshape(batch, height, BLOCK, -1), precision="highest").reshape(-1, 3 * BLOCK)
+    rows = jnp.dot(rows, _across().T, precision="highest").reshape(batch, height, -1)
+    row, column = np.divmod(_by_energy(BLOCK)[:kept], 3 * BLOCK)
+    places = (row * width + np.arange(width)[:, None]) * 3 * BLOCK + column
+    return rows.at[..., places.astype(np.int32)].get(mode="promise_in_bounds")
+
+
 def inverse_dct(y: Float[Array, "batch h w components"]) -> Float[Array, "batch 16*h 16*w 3"]:
     """The blocks that have these first components of `spectrum(BLOCK)`, transformed one axis at a time."""
     batch, height, width, kept = y.shape
@@ -39,9 +51,8 @@ def inverse_dct(y: Float[Array, "batch h w components"]) -> Float[Array, "batch 
     full = jnp.pad(y, ((0, 0),) * 3 + ((0, 1),)).at[..., places].get(mode="promise_in_bounds")
     rows = from_patches(full, BLOCK).reshape(batch, height, BLOCK, -1)
     down = jnp.broadcast_to(_dct(BLOCK).T.astype(np.float32), (batch, height, BLOCK, BLOCK))
-    across = np.kron(_dct(BLOCK), _OPPONENT_COLOURS).astype(np.float32)
     rows = jnp.matmul(down, rows, precision="highest").reshape(-1, 3 * BLOCK)
-    return jnp.dot(rows, across, precision="highest").reshape(batch, height * BLOCK, width * BLOCK, 3)
+    return jnp.dot(rows, _across(), precision="highest").reshape(batch, height * BLOCK, width * BLOCK, 3)
 
 
 def to_patches(x: Float[Array, "batch H W c"], side: int) -> Float[Array, "batch h w flat"]:
@@ -71,11 +82,14 @@ def filter_edges(
 def _across_columns(rows: Array, groups: Array, change: np.ndarray) -> Array:
     batch, height, _ = rows.shape
     edges, half = groups.shape[2] - 1, 3 * _HALF
-    joined = (groups[:, :, 1:] == groups[:, :, :-1]).repeat(BLOCK, axis=1)
-    straddling = rows[:, :, half:-half].reshape(batch, height, edges, 2 * half)
-    delta = jnp.dot(straddling, np.kron(change.T, np.eye(3, dtype=np.float32)), precision="highest")
-    delta = jnp.where(joined[..., None], delta, 0).reshape(batch, height, edges * 2 * half)
-    return rows + jnp.pad(delta, ((0, 0), (0, 0), (half, half)))
+    joined = (groups[:, :, 1:] == groups[:, :, :-1])[:, :, None, :, None]
+    straddling = rows[:, :, half:-half].reshape(batch, height // BLOCK, BLOCK, edges, 2 * half)
+    delta = jnp.dot(
+        jnp.where(joined, straddling, 0), np.kron(change.T, np.eye(3, dtype=np.float32)), precision="highest"
+    )
+    return jax.lax.dynamic_update_slice(
+        rows, (straddling + delta).reshape(batch, height, edges * 2 * half), (0, 0, half)
+    )
 
 
 def _across_rows(rows: Array, groups: Array, change: np.ndarray) -> Array:
@@ -101,6 +115,11 @@ def _by_energy(side: int) -> Int[np.ndarray, " components"]:
 def _dct(size: int) -> np.ndarray:
     basis = np.cos(np.pi * np.arange(size)[:, None] * (np.arange(size) + 0.5) / size)
     return basis / np.linalg.norm(basis, axis=1, keepdims=True)
+
+
+def _across() -> Float[np.ndarray, "48 48"]:
+    """From the frequencies and opponent colours of a block's row to its pixels."""
+    return np.kron(_dct(BLOCK), _OPPONENT_COLOURS).astype(np.float32)
 
 
 def _prefilter() -> np.ndarray:

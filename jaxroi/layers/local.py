@@ -83,14 +83,9 @@ class Linear(nn.Module):
     use_bias: bool = True
 
     @nn.compact
-    def __call__(
-        self, x: Float[Array, "*leading inputs"], basis: Float[Array, "inputs inner"] | None = None
-    ) -> Float[Array, "*leading features"]:
-        """`basis` is a fixed map before the layer, folded into the kernel."""
+    def __call__(self, x: Float[Array, "*leading inputs"]) -> Float[Array, "*leading features"]:
         start = nn.initializers.variance_scaling(self.gain**2, "fan_in", "uniform")
-        kernel = self.param("kernel", start, ((x if basis is None else basis).shape[-1], self.features))
-        if basis is not None:
-            kernel = basis @ kernel
+        kernel = self.param("kernel", start, (x.shape[-1], self.features))
         matmul = bfloat16_matmul if self.dtype == "bfloat16" else jnp.dot
         y = matmul(x.reshape(-1, x.shape[-1]), kernel).reshape(*x.shape[:-1], self.features)
         return y + self.param("bias", nn.initializers.zeros, (self.features,)) if self.use_bias else y

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxroi.entropy import Controls, Latents, bound
-from jaxroi.layers.lapped import BLOCK, filter_edges, from_patches, inverse_dct, spectrum, to_patches
+from jaxroi.layers.lapped import BLOCK, filter_edges, forward_dct, from_patches, inverse_dct, spectrum, to_patches
 from jaxroi.layers.local import Linear, LocalBlock, local_mean, same_group
 from jaxroi.models.lite.config import ANALYSIS_PATCHES, SYNTHESIS_PATCHES, LiteConfig, coarseness
 
@@ -43,15 +43,16 @@ class Stage(nn.Module):
         present = same_group(groups)
         basis, deviation = spectrum(self.side)
         half_whitening = np.minimum(np.sqrt(0.06 / deviation), 1.5)
-        embed = Linear(self.width, self.config.dtype, use_bias=False, name="embed")
         if self.side == BLOCK:
+            embed = Linear(self.width, self.config.dtype, use_bias=False, name="embed")
             means = jnp.pad(local_mean(patches[..., :3], present), ((0, 0),) * 3 + ((0, patches.shape[-1] - 3),))
             x = embed((patches - means) * half_whitening[: patches.shape[-1]])
         else:
-            means = local_mean(jnp.dot(patches, basis[:, :3], precision="highest"), present)
-            # Three broadcasts fuse with the subtraction, where so thin a matrix product is slow.
-            flat = sum(means[..., colour, None] * basis[:, colour] for colour in range(3))
-            x = embed(patches - flat, jnp.asarray(basis * half_whitening))
+            # Taking the mean colours out after the product saves a pass over the pixels, but needs full precision.
+            with jax.default_matmul_precision("highest"):
+                kernel = Linear(self.width, use_bias=False, name="embed")(jnp.asarray(basis * half_whitening))
+                means, of_colours = local_mean(patches @ basis[:, :3], present), basis[:, :3].T @ kernel
+                x = patches @ kernel - sum(means[..., colour, None] * of_colours[colour] for colour in range(3))
         x = x / step
         energy = jnp.mean(jnp.square(x), axis=-1, keepdims=True) + 0.02
         summary = jnp.concatenate([0.5 * jnp.log(energy) + 1, coarseness(step)], axis=-1)
@@ -93,8 +94,7 @@ class LiteAnalysis(nn.Module):
     def __call__(self, x: Float[Array, "batch H W 3"], controls: Controls, train: bool = False) -> Latents:
         config, groups, step = self.config, controls.groups, self.config.step(controls)
         x = x - 0.5
-        blocks = to_patches(filter_edges(x, groups), BLOCK)
-        y = jnp.dot(blocks, spectrum(BLOCK).basis[:, : config.slices[-1]], precision="highest")
+        y = forward_dct(filter_edges(x, groups), config.slices[-1])
         features: Any = None
         previous = 0
         for side, width, count in zip(ANALYSIS_PATCHES, config.analysis_widths, config.analysis_depths, strict=True):
