@@ -14,6 +14,7 @@ from jaxroi.entropy import Controls
 from jaxroi.models.base import CodecModule
 from jaxroi.pipeline import programs
 from jaxroi.pipeline.canvas import Canvas
+from jaxroi.pipeline.decoding import continue_decoding, start_decoding
 from jaxroi.pipeline.memory import encoder_options
 
 _MOST_THREADS = 4
@@ -37,14 +38,10 @@ def precompile_encoder(
 
 def precompile_decoder(module: CodecModule, params: programs.Params, canvas: Canvas, controls: Controls) -> None:
     def lowered() -> Iterator[jax.stages.Lowered]:
-        yield programs.advance.lower(module, params, controls, None, None)
-        pending = programs.advance.eval_shape(module, params, controls, None, None)
-        while isinstance(pending, programs.Pending):
-            arguments = module, params, controls, pending, jax.ShapeDtypeStruct(pending.lookup.shape, np.int32)
-            for same_step in (True, False) if pending.turns > 1 else (False,):
-                yield programs.advance.lower(*arguments, same_step=same_step)
-            pending = programs.advance.eval_shape(*arguments, same_step=False)
-        yield programs.synthesise.lower(module, params, pending, controls)
+        decoder = start_decoding.eval_shape(module, params, controls)
+        yield programs.synthesise.lower(module, params, decoder.latents(), controls)
+        yield continue_decoding.lower(module, params, controls, decoder, decoder.no_symbols(), 0, False)
+        yield start_decoding.lower(module, params, controls)
 
     _compile_once("decoder", module, params, canvas, lowered())
 

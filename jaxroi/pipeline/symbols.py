@@ -1,5 +1,6 @@
 """Deals each step's symbols out to the substreams, and gathers them back."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
@@ -13,6 +14,7 @@ from jaxroi.errors import ModelError
 from jaxroi.models.base import CodecModule
 from jaxroi.pipeline import programs
 from jaxroi.pipeline.codebook import Codebook
+from jaxroi.pipeline.decoding import continue_decoding, start_decoding
 from jaxroi.pipeline.memory import release_freed_memory
 
 Batches = list[tuple[Batch, np.ndarray]]
@@ -63,15 +65,22 @@ def read_latents(
     readers: Mapping[int, SubstreamReader],
 ) -> Latents:
     """Decode step by step. A stream without a reader gets zeros."""
-    pending = programs.advance(module, params, controls, None, None)
-    while isinstance(pending, programs.Pending):
-        release_freed_memory(controls.groups.size)
-        symbols = np.zeros(pending.lookup.shape, np.int32)
-        for label, where, batch in _by_stream(pending.lookup, codebook):
-            if label in readers:
-                symbols.reshape(-1, symbols.shape[-1])[where] = readers[label].read(batch)
-        same_step = int(pending.turn) + 1 < pending.turns
-        pending = programs.advance(module, params, controls, pending, symbols, same_step=same_step)
+    decoder = start_decoding(module, params, controls)
+    for step in range(decoder.steps):
+        for turns_left in reversed(range(decoder.pending(step).turns)):
+            release_freed_memory(controls.groups.size)
+            symbols = _read_turn(decoder.pending(step).lookup, codebook, readers, decoder.no_symbols())
+            decoder = continue_decoding(module, params, controls, decoder, symbols, step, turns_left > 0)
     for reader in readers.values():
         reader.finish()
-    return pending
+    return decoder.latents()
+
+
+def _read_turn(
+    lookup: programs.Lookup, codebook: Codebook, readers: Mapping[int, SubstreamReader], zeros: Int[np.ndarray, " n"]
+) -> Int[np.ndarray, " n"]:
+    by_position = zeros[: math.prod(lookup.shape)].reshape(-1, lookup.shape[-1])
+    for label, where, batch in _by_stream(lookup, codebook):
+        if label in readers:
+            by_position[where] = readers[label].read(batch)
+    return zeros

@@ -128,5 +128,5 @@ def test_what_is_compiled_ahead_is_not_compiled_again(image, caplog):
     codec, wide = small("lma"), np.tile(image[:60], (1, 2, 1))
     with jax.log_compiles():
         codec.decompress(codec.compress(wide))
-    names = re.findall(r"Compiling (?:jit\()?(analyse|encode|_advance|synthesise)\b", caplog.text)
-    assert sorted(names) == [*["_advance"] * 4, "analyse", "encode", "synthesise"]
+    names = re.findall(r"Compiling (?:jit\()?(analyse|encode|\w+_decoding|synthesise)\b", caplog.text)
+    assert sorted(names) == ["analyse", "continue_decoding", "encode", "start_decoding", "synthesise"]

@@ -8,7 +8,7 @@ from measures import as_batch, as_pixels, disc, largest_difference, per_pixel, p
 from PIL import Image, ImageDraw
 
 import jaxroi
-from jaxroi.pipeline import canvas, programs
+from jaxroi.pipeline import canvas, decoding, programs
 
 
 @pytest.fixture(scope="module")
@@ -157,7 +157,13 @@ def test_every_format_sample_comes_back_as_shown(lite, shared):
 
 def test_no_control_or_nearby_size_compiles_again(lite, face, roi, photo):
     lite.decompress(lite.compress(face))
-    compiled = [programs.analyse, programs.encode, programs.advance, programs.synthesise]
+    compiled = [
+        programs.analyse,
+        programs.encode,
+        decoding.start_decoding,
+        decoding.continue_decoding,
+        programs.synthesise,
+    ]
     before = [program._cache_size() for program in compiled]
     groups = per_pixel(np.arange(64).reshape(8, 8), face.shape)
     lite.decompress(lite.compress(face, quality=0.2, roi=roi, background=0.3, qf=2, groups=groups))
