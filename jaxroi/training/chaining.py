@@ -43,21 +43,25 @@ def stage_modules(
     recipe: Recipe, stages: list[Stage], config: dict[str, Any], params: dict[str, Any]
 ) -> dict[str, CodecModule]:
     """The module of each stage by name, with every check that can be made before the first step."""
-    modules = {}
+    modules, unfit = {}, {}
     for stage in stages:
         modules[stage.name] = module = build_module(recipe.family, config | recipe.model | stage.model)
         _check_settings(module, stage)
         shapes = parameter_shapes(module)
         wanted = traverse_util.flatten_dict(shapes, sep="/")
-        for path, leaf in traverse_util.flatten_dict(params, sep="/").items():
-            if path not in wanted or wanted[path].shape != leaf.shape:
-                raise TrainingError(
-                    f"the model of stage {stage.name} has no place for the parameter {path} of shape {leaf.shape}; "
-                    f"change the model, or skip the stage with --set {stage.name}.steps=0"
-                )
+        given = traverse_util.flatten_dict(params, sep="/")
+        if lost := [path for path, leaf in given.items() if path not in wanted or wanted[path].shape != leaf.shape]:
+            unfit[stage.name] = f"{lost[0]} of shape {given[lost[0]].shape}"
+            continue
         split_frozen(shapes, stage)
         matching(wanted, stage, "slow")
         params = shapes
+    if unfit:
+        name, parameter = next(iter(unfit.items()))
+        raise TrainingError(
+            f"the model of stage {name} has no place for the parameter {parameter}; change the model, or skip the "
+            f"stages that do not fit with {' '.join(f'--set {name}.steps=0' for name in unfit)}"
+        )
     return modules
 
 
@@ -102,6 +106,8 @@ def start_edit(recipe: Recipe, stage: Stage, module: CodecModule, source: Source
     def linear(fresh: Flat) -> Flat:
         training = split(len(source), recipe.validation_images)[0]
         crops = centre_crops(source, training[:: -(-len(training) // _KLT_IMAGES)], _KLT_SIDE)
+        if not crops:
+            raise TrainingError(f"the linear start found no readable image: {[*source.problems.values()][-1]}")
         lambda_ = math.sqrt(math.prod(stage.lambdas))
         return linear_start(recipe.family, module.config, fresh, np.stack(crops) / np.float32(255), lambda_)
 

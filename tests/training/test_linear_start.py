@@ -6,7 +6,7 @@ from PIL import Image
 
 import jaxroi
 from jaxroi.evaluation import psnr
-from jaxroi.training import chaining, read_recipe
+from jaxroi.training import chaining, read_recipe, sources
 from jaxroi.training.linear_start.klt import fit_levels, flat_shares
 from jaxroi.training.sources import Source
 
@@ -54,6 +54,15 @@ def test_the_klt_is_orthonormal_and_finds_the_mean_colours(photo):
         assert (np.diff(level.spread) <= 0).all()
     assert flat_shares(levels)[0] > 0.99
     assert flat_shares(levels).sum() == pytest.approx(3, abs=0.01)
+
+
+def test_a_sample_of_only_unreadable_images_is_an_error(photo, tmp_path, monkeypatch):
+    (tmp_path / "0.png").write_bytes(b"not a picture")
+    Image.fromarray(photo).save(tmp_path / "1.png")
+    monkeypatch.setattr(sources, "_SMALL_BYTES", 0)
+    monkeypatch.setattr(chaining, "_KLT_IMAGES", 1)
+    with pytest.raises(jaxroi.TrainingError, match=r"no readable image.*0\.png"):
+        started("group", Source(tmp_path, None))
 
 
 def test_lite_has_no_linear_start():

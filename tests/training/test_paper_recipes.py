@@ -6,6 +6,7 @@ import jax
 import pytest
 from PIL import Image
 
+import jaxroi
 from jaxroi.layers.ms_ssim import SMALLEST_SIDE
 from jaxroi.pipeline.parameters import parameter_shapes
 from jaxroi.training import TrainState, chaining, read_recipe, train_step
@@ -52,3 +53,18 @@ def test_the_small_recipes_have_the_papers_stages_and_find_their_data(family, sh
         for key in ("distortion", "needs_labels", "roi_share", "groups_share", "only"):
             assert getattr(ours, key) == getattr(theirs, key)
         assert (shared / "data" / ours.images).is_dir() and (shared / "data" / ours.labels).exists()
+
+
+@pytest.mark.parametrize(
+    ("family", "skipped"), [("lma", ["base", "mask"]), ("prompt", ["base"]), ("group", ["hyper"]), ("segpic", [])]
+)
+def test_a_shipped_model_is_fine_tuned_by_skipping_the_stages_that_the_error_names(family, skipped):
+    def check(overrides):
+        recipe = read_recipe(family, [f"init={family}-small-1", *overrides])
+        return chaining.stage_modules(recipe, [s for s in recipe.stages if s.steps], *chaining.starting_point(recipe))
+
+    skips = [f"{name}.steps=0" for name in skipped]
+    if skips:
+        with pytest.raises(jaxroi.TrainingError, match=" ".join(f"--set {skip}" for skip in skips) + "$"):
+            check([])
+    assert list(check(skips).values())[-1] == jaxroi.load(f"{family}-small-1").module
