@@ -84,12 +84,9 @@ def _across_columns(rows: Array, groups: Array, change: np.ndarray) -> Array:
     edges, half = groups.shape[2] - 1, 3 * _HALF
     joined = (groups[:, :, 1:] == groups[:, :, :-1])[:, :, None, :, None]
     straddling = rows[:, :, half:-half].reshape(batch, height // BLOCK, BLOCK, edges, 2 * half)
-    delta = jnp.dot(
-        jnp.where(joined, straddling, 0), np.kron(change.T, np.eye(3, dtype=np.float32)), precision="highest"
-    )
-    return jax.lax.dynamic_update_slice(
-        rows, (straddling + delta).reshape(batch, height, edges * 2 * half), (0, 0, half)
-    )
+    per_colour = np.kron(change.T, np.eye(3, dtype=np.float32))
+    filtered = straddling + jnp.dot(jnp.where(joined, straddling, 0), per_colour, precision="highest")
+    return jax.lax.dynamic_update_slice(rows, filtered.reshape(batch, height, edges * 2 * half), (0, 0, half))
 
 
 def _across_rows(rows: Array, groups: Array, change: np.ndarray) -> Array:

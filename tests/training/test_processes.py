@@ -23,7 +23,8 @@ def launch():
 
     def launch(arguments, devices=1, hold_at=0):
         environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-        environment |= {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}", "TOY_HOLD_AT": str(hold_at)}
+        flags = os.environ["XLA_FLAGS"].replace("device_count=2", f"device_count={devices}")  # Others change last bits.
+        environment |= {"XLA_FLAGS": flags, "TOY_HOLD_AT": str(hold_at)}
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
         script = Path(__file__).with_name("toy.py")
         started.append(subprocess.Popen([sys.executable, script, *arguments], env=environment, text=True, **pipes))
