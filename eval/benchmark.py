@@ -106,14 +106,14 @@ def coders(data: Path) -> Report:
     return report
 
 
-def convolution_rate() -> float:
-    """MAC/s of a 5×5 convolution at stride 2, with 192 channels on 128×192."""
+def convolution_meter() -> Callable[[], float]:
+    """Measures the MAC/s of a 5×5 convolution at stride 2, with 192 channels on 128×192."""
     x, kernel = jax.numpy.ones((1, 128, 192, 192)), jax.numpy.ones((5, 5, 192, 192))
     layout = ("NHWC", "HWIO", "NHWC")
     convolve = jax.jit(
         lambda x, kernel: jax.lax.conv_general_dilated(x, kernel, (2, 2), "SAME", dimension_numbers=layout)
     )
-    return 64 * 96 * kernel.size / timed(lambda: convolve(x, kernel), 15)[0]
+    return lambda: 64 * 96 * kernel.size / timed(lambda: convolve(x, kernel), 5)[0]
 
 
 def random_codec(family: str) -> jaxroi.Codec:
@@ -128,9 +128,9 @@ def random_codec(family: str) -> jaxroi.Codec:
 
 
 def papers(data: Path) -> Report:
-    """Each pass's MAC/s as a share of the convolution's."""
-    image, rate = read_image(data / PHOTO).rgb, convolution_rate()
-    report: Report = {"convolution_gflops": 2e-9 * rate}
+    """Each pass's MAC/s as a share of the convolution's, which is timed around it as the machine's load changes."""
+    image, convolution_rate = read_image(data / PHOTO).rgb, convolution_meter()
+    report: Report = {}
     for family in PAPER_FAMILIES:
         codec = random_codec(family)
         cost, report[family] = kmac_per_pixel(codec, image.shape[:2]), {}
@@ -139,9 +139,18 @@ def papers(data: Path) -> Report:
             ("encode", cost.encoder, lambda codec=codec: partial(codec.compress, image)),
             ("decode", cost.decoder, lambda codec=codec: partial(codec.decompress, codec.compress(image))),
         ):
-            seconds, compiling = timed(work(), 2)
+            first, rates, times = seconds_of(run := work()), [convolution_rate()], []
+            for _ in range(2):
+                times.append(seconds_of(run))
+                rates.append(convolution_rate())
+            seconds, rate = float(np.mean(times)), float(np.mean(rates))
             share = 1000 * kmac * (image.size / 3) / seconds / rate
-            report[family][name] = {"seconds": seconds, "compile_seconds": compiling, "share_of_convolution": share}
+            report[family][name] = {
+                "seconds": seconds,
+                "compile_seconds": max(first - seconds, 0),
+                "convolution_gflops": 2e-9 * rate,
+                "share_of_convolution": share,
+            }
     return report
 
 
